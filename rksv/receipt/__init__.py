@@ -1,0 +1,1 @@
+"""Receipts as values: no I/O."""

@@ -1,0 +1,125 @@
+"""What the till hands over."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from datetime import datetime
+from decimal import Decimal
+from typing import Literal, NamedTuple
+
+from rksv.errors import InputError
+from rksv.receipt import ids, vienna
+from rksv.receipt.amounts import FIELDS, Cents, Money, field_of_rate, to_cents, to_euros
+from rksv.text import quoted
+
+SaleKind = Literal["sale", "storno", "training"]
+SALE_KINDS = ("sale", "storno", "training")
+
+
+class Order(NamedTuple):
+    """A sale whose values have been checked."""
+
+    kind: str
+    cents: Cents
+    number: str | None = None
+    reference: str | None = None
+    time: datetime | None = None
+
+
+class Sale:
+    """Gross amounts in euros for each VAT field, as ``str`` or ``Decimal``.
+
+    ``reference`` is the till's own name for the sale and makes a retry safe. ``number`` is the
+    receipt number (Belegnummer); without it the sale gets the next integer. ``time`` defaults to
+    the moment of signing; without a zone it means Vienna. Raises ``InputError``.
+    """
+
+    __slots__ = ("_order",)
+
+    def __init__(
+        self,
+        *,
+        normal: Money | None = None,
+        reduced1: Money | None = None,
+        reduced2: Money | None = None,
+        zero: Money | None = None,
+        special: Money | None = None,
+        kind: SaleKind = "sale",
+        number: str | int | None = None,
+        reference: str | None = None,
+        time: datetime | str | None = None,
+    ) -> None:
+        amounts = (normal, reduced1, reduced2, zero, special)
+        if all(amount is None for amount in amounts):
+            raise InputError(f"a sale needs an amount in at least one of {', '.join(FIELDS)}")
+        if kind not in SALE_KINDS:
+            raise InputError(f"the kind {quoted(kind)} is none of {', '.join(SALE_KINDS)}")
+        self._order = Order(
+            kind,
+            tuple(0 if each is None else _cents(name, each) for name, each in zip(FIELDS, amounts, strict=True)),
+            None if number is None else ids.check_number(number),
+            None if reference is None else ids.check_reference(reference),
+            None if time is None else vienna.to_time(time),
+        )
+
+    @classmethod
+    def by_rate(
+        cls,
+        amounts: Mapping[int, Money] | Mapping[str, Money] | Mapping[int | str | Decimal, Money],
+        *,
+        kind: SaleKind = "sale",
+        number: str | int | None = None,
+        reference: str | None = None,
+        time: datetime | str | None = None,
+    ) -> Sale:
+        """A sale from gross amounts by VAT rate in per cent, such as ``{20: "12.90", "4.9": "2.10"}``."""
+        cents: dict[str, int] = {}
+        for rate, amount in amounts.items():
+            field = FIELDS[field_of_rate(rate)]
+            cents[field] = cents.get(field, 0) + _cents(f"rate {rate}", amount)
+        euros = {field: to_euros(value) for field, value in cents.items()}
+        return cls(kind=kind, number=number, reference=reference, time=time, **euros)
+
+    @property
+    def amounts(self) -> dict[str, Decimal]:
+        return dict(zip(FIELDS, map(to_euros, self._order.cents), strict=True))
+
+    @property
+    def kind(self) -> str:
+        return self._order.kind
+
+    @property
+    def number(self) -> str | None:
+        return self._order.number
+
+    @property
+    def reference(self) -> str | None:
+        return self._order.reference
+
+    @property
+    def time(self) -> datetime | None:
+        return self._order.time
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sale) and self._order == other._order
+
+    def __hash__(self) -> int:
+        return hash(self._order)
+
+    def __repr__(self) -> str:
+        given = {name: str(amount) for name, amount in self.amounts.items() if amount} or {"normal": "0"}
+        details = {"kind": self.kind, "number": self.number, "reference": self.reference, "time": self.time}
+        return f"Sale({', '.join(f'{name}={value!r}' for name, value in (given | details).items() if value)})"
+
+
+def _cents(name: str, amount: object) -> int:
+    try:
+        return to_cents(amount)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+
+
+def order_of(sale: Sale) -> Order:
+    if not isinstance(sale, Sale):
+        raise InputError(f"expected a Sale, not {type(sale).__name__}")
+    return sale._order

@@ -1,0 +1,24 @@
+"""Other people's text, made safe to show in a message or a terminal."""
+
+from __future__ import annotations
+
+
+def printable(value: object) -> str:
+    """The text with control and invisible characters spelled out."""
+    text = str(value)
+    if text.isprintable():
+        return text
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def clipped(value: object, limit: int = 200) -> str:
+    text = str(value)
+    return printable(text if len(text) <= limit else text[:limit] + "...")
+
+
+def quoted(value: object) -> str:
+    return f"'{clipped(value, 70)}'"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
