@@ -1,0 +1,42 @@
+"""What a signer must do."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Protocol
+
+from rksv.receipt.identity import TEST_PROVIDER, Identity
+
+
+class Signer(Protocol):
+    """A signing unit. It may also have a ``close()``.
+
+    Raise ``UnavailableError`` only for a failure that passes with time, since that error alone
+    leads to an unsigned receipt. Raise ``CredentialsError`` for a refused password or PIN.
+    """
+
+    def identity(self) -> Identity:
+        """Who the unit is now. Ask it each time, so that a renewed certificate is noticed."""
+        ...
+
+    def sign(self, data: bytes) -> bytes:
+        """The ECDSA P-256 signature with SHA-256 over ``data``, as 64 bytes r‖s."""
+        ...
+
+
+@dataclass(frozen=True)
+class Standing:
+    """How a key appears on receipts: under a provider's certificate, or by a closed system's key id."""
+
+    provider: str
+    key_id: str | None = None
+
+    def identity(self, certificate: bytes, chain: Iterable[bytes] = ()) -> Identity:
+        if self.key_id is None:
+            return Identity.from_certificate(self.provider, certificate, chain)
+        return Identity.from_key_id(self.key_id, Identity.from_certificate(TEST_PROVIDER, certificate).public_key)
+
+
+def close_signer(signer: Signer) -> None:
+    getattr(signer, "close", lambda: None)()
