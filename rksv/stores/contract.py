@@ -1,0 +1,212 @@
+"""The store's contract, and the SQL that both databases share."""
+
+from __future__ import annotations
+
+import json
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, Literal, NamedTuple
+
+from rksv.errors import InputError, StoreError
+from rksv.receipt.codes import OUTAGE_SIGNATURE
+from rksv.receipt.identity import Identity, identity_from_json, identity_to_json
+from rksv.receipt.model import Entry
+from rksv.stores import schema
+from rksv.text import quoted
+
+#: How long a sale waits for another that holds the same register.
+WAIT_SECONDS = 60.0
+PAGE = 500
+_ENTRY = ", ".join(Entry._fields)
+
+
+class RegisterRow(NamedTuple):
+    slot: int
+    id: str
+    aes_key: str
+    counter_bytes: int
+    signers: str
+    state: str
+
+    def __repr__(self) -> str:
+        return f"<RegisterRow {self.id}>"
+
+
+class UnitRow(NamedTuple):
+    identity: Identity
+    #: The PEM of a key that ``create`` made for a test register.
+    test_key: str | None = None
+
+    def __repr__(self) -> str:
+        return f"<UnitRow {self.identity.serial}>"
+
+
+class Note(NamedTuple):
+    """A line in a register's journal: an export, a new signer, an answer from FinanzOnline."""
+
+    instant: int
+    topic: str
+    subject: str
+    outcome: str
+    detail: str = ""
+
+
+class CommitUnknown(StoreError):
+    """The connection failed during a commit, which may or may not have happened."""
+
+
+class Store(ABC):
+    """Used by one thread at a time. Every method raises ``StoreError`` for a database's failure."""
+
+    #: For messages; never holds a password.
+    name: str
+    dialect: Literal["sqlite", "postgres"]
+
+    @abstractmethod
+    def execute(self, sql: str, parameters: Sequence[object] = ()) -> list[Any]: ...
+
+    @abstractmethod
+    def _insert_entries(self, slot: int, entries: Iterable[Entry]) -> None: ...
+
+    @abstractmethod
+    def _has_tables(self) -> bool: ...
+
+    @abstractmethod
+    def turn(self, slot: int) -> AbstractContextManager[None]:
+        """Have one register to oneself, without holding up others. Its writes are durable once it ends."""
+
+    @abstractmethod
+    def transaction(self, *, whole_store: bool = False) -> AbstractContextManager[None]:
+        """Writes that happen together. ``whole_store`` also keeps out whoever else is adding registers."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    def _prepare(self, create: bool) -> None:
+        """Check the format, and bring an empty or older store up to date."""
+        current = len(schema.STEPS)
+        version = self._version()
+        if version == 0 and not create:
+            raise StoreError(f"{self.name} is not an rksv store: it holds no registers")
+        if version < current:
+            with self.transaction(whole_store=True):
+                for step in schema.STEPS[self._version() :]:
+                    for statement in getattr(step, self.dialect):
+                        self.execute(statement)
+                self.execute("UPDATE rksv_format SET version = ?", (current,))
+
+    def _version(self) -> int:
+        if not self._has_tables():
+            return 0
+        rows = self.execute("SELECT version FROM rksv_format")
+        if len(rows) != 1 or not isinstance(rows[0][0], int) or rows[0][0] < 1:
+            raise StoreError(f"{self.name} is damaged: it does not say which format it has")
+        version: int = rows[0][0]
+        if version > len(schema.STEPS):
+            raise StoreError(
+                f"{self.name} has format {version}, and this rksv reads up to {len(schema.STEPS)}; upgrade rksv"
+            )
+        return version
+
+    def register_ids(self) -> list[str]:
+        return [row[0] for row in self.execute("SELECT id FROM rksv_registers ORDER BY slot")]
+
+    def find_register(self, register_id: str) -> RegisterRow | None:
+        columns = ", ".join(RegisterRow._fields)
+        rows = self.execute(f"SELECT {columns} FROM rksv_registers WHERE id = ?", (register_id,))
+        return RegisterRow(*rows[0]) if rows else None
+
+    def add_register(self, row: RegisterRow) -> int:
+        """Returns the slot that it got. Needs a ``whole_store`` transaction."""
+        if self.find_register(row.id):
+            raise InputError(f"the register {quoted(row.id)} exists already in {self.name}")
+        slot: int = self.execute("SELECT COALESCE(MAX(slot), 0) + 1 FROM rksv_registers")[0][0]
+        self.execute("INSERT INTO rksv_registers VALUES (?, ?, ?, ?, ?, ?)", row._replace(slot=slot))
+        return slot
+
+    def read_state(self, slot: int) -> tuple[str, str]:
+        """The chain's state and the choice of signers, as JSON."""
+        rows = self.execute("SELECT state, signers FROM rksv_registers WHERE slot = ?", (slot,))
+        if not rows:
+            raise StoreError(f"the register is gone from {self.name}")
+        return rows[0][0], rows[0][1]
+
+    def write_signers(self, slot: int, signers: str) -> None:
+        self.execute("UPDATE rksv_registers SET signers = ? WHERE slot = ?", (signers, slot))
+
+    def append(self, slot: int, entries: Iterable[Entry], state: str) -> None:
+        """Positions are unique, so even a writer without its turn cannot fork the chain."""
+        with self.transaction():
+            self._insert_entries(slot, entries)
+            self.execute("UPDATE rksv_registers SET state = ? WHERE slot = ?", (state, slot))
+
+    def _entries(self, condition: str, parameters: Sequence[object], index: str = "") -> list[Entry]:
+        sql = f"SELECT {_ENTRY} FROM rksv_receipts {index} WHERE slot = ? AND {condition}"
+        return list(map(Entry._make, self.execute(sql, parameters)))
+
+    def entry_at(self, slot: int, position: int) -> Entry:
+        found = self._entries("position = ?", (slot, position))
+        if not found:
+            raise self._gap(position)
+        return found[0]
+
+    def _gap(self, position: int) -> StoreError:
+        return StoreError(f"{self.name} is damaged: the receipt at position {position} is missing")
+
+    def last_entry(self, slot: int) -> Entry | None:
+        return next(iter(self._entries("position > 0 ORDER BY position DESC LIMIT 1", (slot,))), None)
+
+    def find(self, slot: int, column: Literal["number", "reference"], values: Sequence[str]) -> list[Entry]:
+        """The receipts with any of up to ``PAGE`` numbers or references."""
+        if not values:
+            return []
+        return self._entries(f"{column} IN ({', '.join('?' * len(values))})", (slot, *values), self._by(column))
+
+    def _by(self, index: str) -> str:
+        """A clause that makes a query use the index ``rksv_<index>``, if the database needs telling."""
+        return ""
+
+    def entries(self, slot: int, first: int, last: int) -> Iterator[Entry]:
+        """Read in pages: receipts never change, so this needs no snapshot and holds nothing up."""
+        for start in range(first, last + 1, PAGE):
+            end = min(start + PAGE - 1, last)
+            page = self._entries("position BETWEEN ? AND ? ORDER BY position", (slot, start, end))
+            if len(page) <= end - start:
+                raise self._gap(min(set(range(start, end + 1)) - {entry.position for entry in page}))
+            yield from page
+
+    def milestones(self, slot: int) -> list[Entry]:
+        """The monthly, annual and collective receipts."""
+        return self._entries("covers IS NOT NULL ORDER BY position", (slot,), self._by("covers"))
+
+    def next_signed_by(self, slot: int, serial: str, after: int) -> Entry | None:
+        condition = "position > ? AND serial = ? AND jws NOT LIKE ? ORDER BY position LIMIT 1"
+        return next(iter(self._entries(condition, (slot, after, serial, f"%.{OUTAGE_SIGNATURE}"))), None)
+
+    def units(self, slot: int) -> dict[str, UnitRow]:
+        rows = self.execute("SELECT serial, identity, test_key FROM rksv_units WHERE slot = ?", (slot,))
+        try:
+            return {serial: UnitRow(identity_from_json(json.loads(text)), key) for serial, text, key in rows}
+        except (ValueError, KeyError, TypeError):
+            raise StoreError(f"{self.name} is damaged: a signer's identity is unreadable") from None
+
+    def add_unit(self, slot: int, unit: UnitRow) -> None:
+        identity = json.dumps(identity_to_json(unit.identity))
+        self.execute(
+            "INSERT INTO rksv_units VALUES (?, ?, ?, ?) ON CONFLICT DO NOTHING",
+            (slot, unit.identity.serial, identity, unit.test_key),
+        )
+
+    def notes(self, slot: int) -> list[Note]:
+        sql = f"SELECT {', '.join(Note._fields)} FROM rksv_journal WHERE slot = ? ORDER BY line"
+        return list(map(Note._make, self.execute(sql, (slot,))))
+
+    def add_note(self, slot: int, note: Note) -> None:
+        with self.transaction():
+            self._lock_journal(slot)
+            line = self.execute("SELECT COALESCE(MAX(line), 0) + 1 FROM rksv_journal WHERE slot = ?", (slot,))
+            self.execute("INSERT INTO rksv_journal VALUES (?, ?, ?, ?, ?, ?, ?)", (slot, line[0][0], *note))
+
+    def _lock_journal(self, slot: int) -> None:  # noqa: B027
+        """Keep other writers of the journal out, if a transaction alone does not."""

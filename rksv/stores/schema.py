@@ -1,0 +1,90 @@
+"""The tables, and the way from each format to the next.
+
+A released step is never edited. A new format is a new step at the end, which ``Store`` applies
+in one transaction when it opens an older store.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+
+class Step(NamedTuple):
+    sqlite: tuple[str, ...]
+    postgres: tuple[str, ...]
+
+
+_TABLES_1 = (
+    "CREATE TABLE rksv_format (version INTEGER NOT NULL)",
+    "INSERT INTO rksv_format VALUES (0)",
+    """CREATE TABLE rksv_registers (
+        slot INTEGER PRIMARY KEY,
+        id TEXT NOT NULL UNIQUE,
+        aes_key TEXT NOT NULL,
+        counter_bytes INTEGER NOT NULL,
+        signers TEXT NOT NULL,
+        state TEXT NOT NULL)""",
+    """CREATE TABLE rksv_units (
+        slot INTEGER NOT NULL,
+        serial TEXT NOT NULL,
+        identity TEXT NOT NULL,
+        test_key TEXT,
+        PRIMARY KEY (slot, serial))""",
+    """CREATE TABLE rksv_journal (
+        slot INTEGER NOT NULL,
+        line INTEGER NOT NULL,
+        instant BIGINT NOT NULL,
+        topic TEXT NOT NULL,
+        subject TEXT NOT NULL,
+        outcome TEXT NOT NULL,
+        detail TEXT NOT NULL,
+        PRIMARY KEY (slot, line))""",
+)
+_RECEIPTS_1 = """CREATE TABLE rksv_receipts (
+        slot INTEGER NOT NULL,
+        position BIGINT NOT NULL,
+        number TEXT NOT NULL,
+        reference TEXT,
+        kind TEXT NOT NULL,
+        time TEXT NOT NULL,
+        instant BIGINT NOT NULL,
+        total TEXT NOT NULL,
+        serial TEXT NOT NULL,
+        covers TEXT,
+        jws TEXT NOT NULL,
+        PRIMARY KEY (slot, position))"""
+_INDEXES_1 = (
+    "CREATE UNIQUE INDEX rksv_number ON rksv_receipts (slot, number)",
+    "CREATE UNIQUE INDEX rksv_reference ON rksv_receipts (slot, reference) WHERE reference IS NOT NULL",
+    "CREATE INDEX rksv_covers ON rksv_receipts (slot, position) WHERE covers IS NOT NULL",
+)
+_APPEND_ONLY = ("rksv_receipts", "rksv_units", "rksv_journal")
+_REFUSAL = "'rksv records cannot be changed or deleted'"
+
+STEPS = [
+    Step(
+        sqlite=(
+            *_TABLES_1,
+            _RECEIPTS_1 + " WITHOUT ROWID",
+            *_INDEXES_1,
+            *(
+                f"CREATE TRIGGER {table}_no_{event.lower()} BEFORE {event} ON {table}"
+                f" BEGIN SELECT RAISE(ABORT, {_REFUSAL}); END"
+                for table in _APPEND_ONLY
+                for event in ("UPDATE", "DELETE")
+            ),
+        ),
+        postgres=(
+            *_TABLES_1,
+            _RECEIPTS_1,
+            *_INDEXES_1,
+            "CREATE FUNCTION rksv_refuse() RETURNS trigger LANGUAGE plpgsql AS"
+            f" $$ BEGIN RAISE EXCEPTION {_REFUSAL}; END $$",
+            *(
+                f"CREATE TRIGGER {table}_append_only BEFORE UPDATE OR DELETE OR TRUNCATE ON {table}"
+                " FOR EACH STATEMENT EXECUTE FUNCTION rksv_refuse()"
+                for table in _APPEND_ONLY
+            ),
+        ),
+    )
+]
