@@ -1,0 +1,85 @@
+"""The audit of the turnover counter (Z 8, Z 9), and the mistakes that tills have made with it."""
+
+from __future__ import annotations
+
+from rksv.dep.parser import Parsed
+from rksv.receipt.amounts import FIELDS, format_cents
+from rksv.receipt.counter import CounterCipher, unmask
+
+_ZERO_FIELD = FIELDS.index("zero")
+#: A wrong key decrypts to noise, which is almost never within ten million euros of the truth.
+_NOISE = 10**9
+WRONG_KEY = "the counter decrypts to noise: the AES key is wrong, or the IV is not made of register id and number"
+
+
+class Totals:
+    """Follows the running total. After a mismatch it accepts either the true sum or the till's."""
+
+    def __init__(self, aes_key: bytes) -> None:
+        self._cipher = CounterCipher(aes_key)
+        self.compared = 0
+        self._matched = False
+        self.restart(None)
+
+    def restart(self, total: int | None) -> None:
+        """With None, the next counter is taken as it is."""
+        self._total = total
+        self._drift = self._zero = self._training = self._storno = 0
+
+    def check(self, receipt: Parsed) -> tuple[str, str] | None:
+        """Cause and message of a mismatch. The cause is empty unless it is a known mistake."""
+        cents = receipt.cents
+        if cents is None or not (receipt.kind and receipt.register and receipt.number):
+            self.restart(None)
+            return None
+        amount = sum(cents)
+        if receipt.kind == "training":
+            self._training += amount
+            return None
+        self._zero += cents[_ZERO_FIELD]
+        if self._total is not None:
+            self._total += amount
+        if receipt.counter is None:
+            self._storno += amount
+            return None
+        pad = self._cipher.keystream(receipt.register, receipt.number)
+        value, total = unmask(receipt.counter, pad[: len(receipt.counter)]), self._total
+        if total is None:
+            self.restart(value)
+            return None
+        self.compared += 1
+        if value == total:
+            self._matched = self._matched or total != 0
+            self._drift = 0
+            return None
+        if self._drift and value == total + self._drift:
+            self.restart(value)
+            return None
+        difference = f"the counter is {format_cents(value)}, but the amounts add up to {format_cents(total)}"
+        if mistake := self._name(value, total, receipt.counter, pad):
+            return mistake, f"{difference}: {mistake}"
+        self._drift = value - total
+        if not self._matched and abs(value - total) > _NOISE:
+            return WRONG_KEY, WRONG_KEY
+        return "", difference
+
+    def _name(self, value: int, total: int, counter: bytes, pad: bytes) -> str | None:
+        size = len(counter)
+        if value == total + self._training:
+            return "training amounts are counted, and must not be"
+        if value == total - self._storno:
+            return "storno amounts are not counted, and must be"
+        if value == total - self._zero:
+            return "the 0 % field is left out, and must be counted"
+        if total < 0 and value in (-total, -total - (1 << 8 * size - 1)):
+            return "the counter is unsigned; a negative total needs two's complement"
+        if value and abs(value * 100 - total) < 100:
+            return "the counter is in euros, and must be in cents"
+        for width in (8, 16):
+            if size < width and (
+                value == total >> 8 * (width - size) or unmask(counter, pad[width - size : width]) == total
+            ):
+                return f"its {size} bytes are cut from the wrong end of {width}"
+        if int.from_bytes(value.to_bytes(size, "big", signed=True), "little", signed=True) == total:
+            return "the counter is little-endian, and must be big-endian"
+        return None
