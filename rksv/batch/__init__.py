@@ -1,0 +1,1 @@
+"""Sales from files as people save them, and the ministry's scenarios."""

@@ -1,0 +1,1 @@
+"""Which receipt is due, and the ``Register`` that has it signed and stored."""

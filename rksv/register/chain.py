@@ -1,0 +1,148 @@
+"""The step from a chain's head and an order to the next receipts. It does no I/O but ask for signatures."""
+
+from __future__ import annotations
+
+import json
+import os
+from typing import Literal, Protocol
+
+from rksv.errors import InputError, UnavailableError
+from rksv.receipt import codes, counter, ids, vienna
+from rksv.receipt.amounts import NO_AMOUNTS, format_cents
+from rksv.receipt.model import Entry, Receipt
+from rksv.receipt.sale import SALE_KINDS, Order
+from rksv.register import timing
+from rksv.register.head import Head
+from rksv.text import quoted
+
+OutagePolicy = Literal["allow", "refuse", "force"]
+ZeroKind = Literal["control", "monthly", "closing"]
+ZERO_KINDS = ("control", "monthly", "closing")
+_MARKS = {"storno": counter.STORNO_MARK, "training": counter.TRAINING_MARK}
+
+
+class Setup:
+    """What never changes in a register."""
+
+    def __init__(self, register: str, aes_key: bytes, counter_bytes: int) -> None:
+        self.register = register
+        self.aes_key = aes_key
+        self.counter_bytes = counter_bytes
+        self.cipher = counter.CounterCipher(aes_key)
+
+    @classmethod
+    def new(cls, register: str, aes_key: str | bytes | None, counter_bytes: int) -> Setup:
+        key = os.urandom(32) if aes_key is None else counter.parse_key(aes_key)
+        return cls(ids.check_register_id(register), key, counter.check_size(counter_bytes))
+
+    def empty_head(self) -> Head:
+        return Head(codes.link(self.register))
+
+
+class Signing(Protocol):
+    """Gives (serial, JWS) for a receipt's fields from register id to counter, and its chain value."""
+
+    def signed(self, body: str, link: str, insist: bool) -> tuple[str, str]: ...
+
+    def unsigned(self, body: str, link: str) -> tuple[str, str]: ...
+
+
+def check_policy(outage: str) -> None:
+    if outage not in ("allow", "refuse", "force"):
+        raise InputError("outage must be 'allow', 'refuse' or 'force'")
+
+
+def zero_order(kind: str, reference: str | None = None, time: object = None) -> Order:
+    if kind not in ZERO_KINDS:
+        raise InputError(f"the kind {quoted(kind)} is none of {', '.join(ZERO_KINDS)}")
+    checked = None if reference is None else ids.check_reference(reference)
+    return Order(kind, NO_AMOUNTS, None, checked, None if time is None else vienna.to_time(time))
+
+
+def start_order(time: object) -> Order:
+    return zero_order("control", None, time)._replace(kind="start")
+
+
+def admit(setup: Setup, head: Head, order: Order, now: int) -> tuple[str, int, int]:
+    """Check an order against the chain; returns its signed time, its instant and the total after it."""
+    if head.closed:
+        raise InputError(f"the register {quoted(setup.register)} is closed for good; create a new one")
+    if order.time is None:
+        time, instant = timing.from_clock(now, head.time, head.instant, head.clock), now
+    else:
+        time, instant = timing.from_given(order.time, now, head.time, head.instant)
+    if order.kind == "training":
+        return time, instant, head.total
+    return time, instant, counter.check_total(head.total + sum(order.cents), setup.counter_bytes)
+
+
+def body_of(setup: Setup, order: Order, number: str, time: str, total: int) -> str:
+    encrypted = _MARKS.get(order.kind) or setup.cipher.encrypt(setup.register, number, total, setup.counter_bytes)
+    amounts = "_".join([format_cents(cents) if cents else "0,00" for cents in order.cents])
+    return f"{setup.register}_{number}_{time}_{amounts}_{encrypted}"
+
+
+def advance(
+    setup: Setup, head: Head, order: Order, signing: Signing, now: int, outage: OutagePolicy
+) -> tuple[list[Entry], Head]:
+    """The receipts that are due, then the order's own, and the head after them."""
+    time, instant, total = admit(setup, head, order, now)
+    entries: list[Entry] = []
+    is_sale = order.kind in SALE_KINDS
+    try:
+        if outage == "force":
+            raise UnavailableError("an outage receipt was asked for")
+        insist = outage == "refuse" or _needs_signature(head, order) is not None
+        if head.outage or not is_sale or head.open_months != (time[:7],):
+            for kind, covers, reference in _zero_receipts(head, order, time):
+                number = f"{ids.ZERO_PREFIX}{head.next_zero}"
+                body = body_of(setup, Order(kind, NO_AMOUNTS), number, time, head.total)
+                serial, jws = signing.signed(body, head.link, insist)
+                fields = (number, reference, kind, time, instant, str(head.total), serial, covers, jws)
+                entries.append(Entry(head.position + 1, *fields))
+                head = head.after(entries[-1], now)
+            if not is_sale:
+                return entries, head
+        number = order.number or str(head.next_number)
+        serial, jws = signing.signed(body_of(setup, order, number, time, total), head.link, insist)
+    except UnavailableError as error:
+        if outage == "refuse":
+            raise
+        if reason := _needs_signature(head, order):
+            raise UnavailableError(f"{error}; {reason}") from None
+        number = order.number or str(head.next_number)
+        serial, jws = signing.unsigned(body_of(setup, order, number, time, total), head.link)
+    entry = Entry(head.position + 1, number, order.reference, order.kind, time, instant, str(total), serial, None, jws)
+    entries.append(entry)
+    return entries, head.after(entry, now)
+
+
+def _needs_signature(head: Head, order: Order) -> str | None:
+    """Why an outage receipt would fail the ministry's verifier here."""
+    if order.cents == NO_AMOUNTS and order.kind not in _MARKS:
+        return "a receipt whose amounts are all zero must be signed"
+    if head.outage and head.outage.overdue:
+        return "the imported chain needs its signed collective receipt next"
+    return None
+
+
+def _zero_receipts(head: Head, order: Order, time: str) -> list[tuple[str, str | None, str | None]]:
+    """Kind, what it covers and reference of each zero receipt that the order sets off or is."""
+    wanted: list[tuple[str, str | None, str | None]] = []
+    if head.outage:
+        wanted.append(("collective", json.dumps(head.outage._asdict()), None))
+    months = head.months_due(time)
+    if order.kind == "monthly" and not months:
+        months = [time[:7]]
+    wanted += [(head.closing_kind(month, time), month, None) for month in months]
+    if order.kind == "monthly":
+        wanted[-1] = (*wanted[-1][:2], order.reference)
+    elif order.kind not in SALE_KINDS:
+        wanted.append((order.kind, None, order.reference))
+    return wanted
+
+
+def receipt_of(setup: Setup, entries: list[Entry]) -> Receipt:
+    """What ``advance`` made, as the caller sees it."""
+    before = tuple(Receipt(setup.register, each) for each in entries[:-1]) if len(entries) > 1 else ()
+    return Receipt(setup.register, entries[-1], False, before)

@@ -1,0 +1,181 @@
+"""Taking over a chain from its export, or catching up with it."""
+
+from __future__ import annotations
+
+import json
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from itertools import islice
+from typing import NamedTuple
+
+from rksv.dep.audit import audit
+from rksv.dep.parser import Parsed
+from rksv.dep.verifying import gather
+from rksv.errors import ConflictError, InputError, InvalidExportError, StoreError
+from rksv.files import Path
+from rksv.receipt import vienna
+from rksv.receipt.identity import Identity
+from rksv.receipt.model import Entry
+from rksv.register import founding
+from rksv.register.chain import Setup
+from rksv.register.duties import IMPORT_TOPIC
+from rksv.register.head import Head
+from rksv.register.ledger import Ledger, Roles
+from rksv.register.signer_source import SIGNER, Newcomer
+from rksv.register.units import check_successor
+from rksv.spool import Spool
+from rksv.stores import open_store
+from rksv.stores.contract import Note, Store, UnitRow
+from rksv.text import counted, quoted
+
+log = logging.getLogger("rksv")
+
+
+class _Line(NamedTuple):
+    number: str
+    #: sale, storno, training or zero.
+    kind: str
+    time: str
+    total: int
+    serial: str
+    signed: bool
+    jws: str
+
+
+class Foreign(NamedTuple):
+    """A chain that has passed the audit."""
+
+    setup: Setup
+    lines: Spool[_Line]
+    identities: list[Identity]
+    now: int
+
+
+@contextmanager
+def read(exports: Path | Sequence[Path], keys: Path | Sequence[Path], now: int) -> Iterator[Foreign]:
+    receipts, keyring = gather(exports, keys)
+    if keyring.aes_key is None:
+        raise InputError("continuing a chain needs its AES key, and the key files hold none")
+    providers: dict[str, str] = {}
+    counter_bytes = total = 0
+    with closing(Spool[_Line]()) as lines:
+
+        def keep(receipt: Parsed) -> None:
+            nonlocal counter_bytes, total
+            if receipt.kind != "training":
+                total += sum(receipt.cents or ())
+            counter_bytes = len(receipt.counter or b"") or counter_bytes
+            providers.setdefault(receipt.serial, receipt.provider)
+            fields = (receipt.number, receipt.kind, receipt.time, total, receipt.serial, receipt.signed)
+            lines.append(_Line(*fields, receipt.jws))
+
+        report = audit(receipts, keyring, each=keep)
+        if errors := [finding for finding in report.findings if finding.severity == "error"]:
+            refusal = InvalidExportError(
+                f"the export has {counted(len(errors), 'error')} and was not imported."
+                f" The first, at position {errors[0].position}: {errors[0].message}"
+            )
+            refusal.report = report
+            raise refusal
+        for finding in report.findings:
+            log.warning("position %d: %s", finding.position, finding.message)
+        found = (keyring.identity(provider, serial) for serial, provider in providers.items())
+        setup = Setup(report.register or "", keyring.aes_key, counter_bytes)
+        yield Foreign(setup, lines, [identity for identity in found if identity], now)
+
+
+def store(location: Path, foreign: Foreign, newcomer: Newcomer | None) -> Ledger:
+    register = foreign.setup.register
+    if newcomer:
+        check_successor(newcomer.row.identity, foreign.identities)
+        newcomer.unit.prove()
+    with ExitStack() as on_failure:
+        try:
+            target = on_failure.enter_context(closing(open_store(location, create=newcomer is not None)))
+        except StoreError as error:
+            raise error if newcomer else InputError(f"{error}; to create it, name a signer") from None
+        if target.find_register(register):
+            ledger = Ledger(target, register)
+            _catch_up(ledger, foreign, newcomer)
+        elif newcomer is None:
+            raise InputError(f"{target.name} does not have {quoted(register)} yet; name a signer to continue it")
+        else:
+            ledger = _add(target, foreign, newcomer)
+        on_failure.pop_all()
+    return ledger
+
+
+def _add(target: Store, foreign: Foreign, newcomer: Newcomer) -> Ledger:
+    units = [newcomer.row, *map(UnitRow, foreign.identities)]
+    with closing(Spool[Entry]()) as entries:
+        head = _classify(foreign.setup.empty_head(), iter(foreign.lines), foreign.now, entries)
+        with target.transaction(whole_store=True):
+            ledger = Ledger.add(target, foreign.setup, Roles(newcomer.assignment), units, entries, head)
+            ledger.note(Note(foreign.now, IMPORT_TOPIC, str(head.position), "taken over"))
+            founding.note_adoption(ledger, newcomer, foreign.now)
+    return ledger
+
+
+def _catch_up(ledger: Ledger, foreign: Foreign, newcomer: Newcomer | None) -> None:
+    with ledger.store.turn(ledger.slot), closing(Spool[Entry]()) as entries:
+        head, roles = ledger.read()
+        lines = iter(foreign.lines)
+        stored = ledger.entries(range(1, head.position + 1))
+        for entry, line in zip(stored, islice(lines, head.position), strict=False):
+            if entry.jws != line.jws:
+                raise ConflictError(
+                    f"the export forks from the stored chain at position {entry.position}: the store has receipt"
+                    f" {quoted(entry.number)} of {entry.time}, the export {quoted(line.number)} of {line.time}"
+                )
+        if head.closed and len(foreign.lines) > head.position:
+            raise ConflictError(f"the export goes on after the closing receipt at position {head.position}")
+        head = _classify(head, lines, foreign.now, entries)
+        known = [unit.identity for unit in ledger.units().values()]
+        with ledger.store.transaction():
+            for identity in foreign.identities:
+                check_successor(identity, known)
+                ledger.store.add_unit(ledger.slot, UnitRow(identity))
+            if len(entries):
+                ledger.append(entries, head)
+                ledger.note(Note(foreign.now, IMPORT_TOPIC, str(head.position), "caught up"))
+            if newcomer and newcomer.assignment != roles.signer:
+                founding.assign_in_turn(ledger, SIGNER, newcomer, foreign.now)
+        last = ledger.entry_at(head.position).serial
+        if not newcomer and last not in [role.serial for role in roles if role]:
+            log.warning("the last receipt is by the unit %s, which is not this store's signer", last)
+
+
+def _classify(head: Head, lines: Iterator[_Line], now: int, entries: Spool[Entry]) -> Head:
+    line = next(lines, None)
+    while line:
+        following = next(lines, None)
+        kind, covers = _kind(head, line, following)
+        instant = max(int(vienna.from_wall(line.time).timestamp()), head.instant)
+        fields = (line.number, None, kind, line.time, instant, str(line.total), line.serial, covers, line.jws)
+        entry = Entry(head.position + 1, *fields)
+        entries.append(entry)
+        head = head.after(entry, now)
+        if line.kind != "zero" and not head.outage and len(head.open_months) > 1:
+            # The other till sold on without closing those months; a receipt made today would not mend that.
+            head = head._replace(open_months=head.open_months[-1:])
+        line = following
+    return head
+
+
+def _kind(head: Head, line: _Line, following: _Line | None) -> tuple[str, str | None]:
+    """An export does not say which zero receipt is which, so this goes by their place."""
+    if line.kind != "zero":
+        return line.kind, None
+    if not head.position:
+        return "start", None
+    if not line.signed:
+        return "control", None
+    if head.outage:
+        return "collective", json.dumps(head.outage._asdict())
+    if due := head.months_due(line.time):
+        return head.closing_kind(due[0], line.time), due[0]
+    month = line.time[:7]
+    if following and following.time[:7] > month and following.kind != "zero":
+        return head.closing_kind(month, following.time), month
+    return "control", None
