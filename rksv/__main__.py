@@ -1,0 +1,3 @@
+from rksv.cli import main
+
+main(prog_name="rksv")

@@ -1,0 +1,126 @@
+"""What all commands share: options, output, and the one place where errors become exit statuses."""
+
+from __future__ import annotations
+
+import json
+import logging
+import os
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, TypeVar
+
+import click
+
+from rksv import files
+from rksv.errors import InputError, InvalidExportError, RksvError, StoreError
+from rksv.signers.terminal import Terminal, terminal
+from rksv.text import printable
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+INVALID, BAD_INPUT, SERVICE, STORE = 1, 2, 3, 4
+_INTERRUPTED, _OUTPUT_CLOSED = 130, 141
+
+store_option = click.option(
+    "--store", envvar="RKSV_STORE", default="rksv.db", metavar="STORE",
+    help="A file or a postgresql:// URL.  [env: RKSV_STORE; default: rksv.db]",
+)  # fmt: skip
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+_register_option = click.option(
+    "--register", "register_id", envvar="RKSV_REGISTER", metavar="ID",
+    help="Needed if the store has several.  [env: RKSV_REGISTER]",
+)  # fmt: skip
+
+
+def register_options(command: F) -> F:
+    return store_option(_register_option(command))
+
+
+class OutputClosed(Exception):
+    """Standard output takes no more: its reader has gone, or its disk is full."""
+
+
+def write(text: str) -> None:
+    try:
+        sys.stdout.write(text)
+        sys.stdout.flush()
+    except OSError as error:
+        raise OutputClosed(error) from None
+
+
+def _safe(text: object) -> str:
+    return "\n".join(map(printable, str(text).split("\n")))
+
+
+def say(text: object = "") -> None:
+    write(_safe(text) + "\n")
+
+
+def say_json(value: object) -> None:
+    write(json.dumps(value) + "\n")
+
+
+def say_rows(rows: dict[str, object]) -> None:
+    width = max(map(len, rows))
+    say("\n".join(f"{name:<{width}}  {printable(value)}" for name, value in rows.items() if value is not None))
+
+
+def tell(text: object) -> None:
+    """To standard error."""
+    with suppress(OSError):
+        print(_safe(text), file=sys.stderr, flush=True)
+
+
+def warn(text: object) -> None:
+    tell(f"warning: {text}")
+
+
+def exit_status(error: RksvError) -> int:
+    if isinstance(error, InvalidExportError):
+        return INVALID
+    return BAD_INPUT if isinstance(error, InputError) else STORE if isinstance(error, StoreError) else SERVICE
+
+
+def ask_secret(prompt: str, twice: bool = False) -> str | None:
+    if not (sys.stdin and sys.stdin.isatty()):
+        return None
+    return str(click.prompt(printable(prompt), hide_input=True, confirmation_prompt=twice, err=True))
+
+
+class _Warnings(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        warn(record.getMessage())
+
+
+class Main(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with suppress(AttributeError):  # a console's code page may lack a character of a receipt's number
+            sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+        handler = _Warnings(logging.WARNING)
+        logging.getLogger("rksv").addHandler(handler)
+        person = terminal.set(
+            Terminal(ask_secret, lambda address: tell(f"Approve the signer's request at:\n{address}"))
+        )
+        try:
+            return super().invoke(ctx)
+        except RksvError as error:
+            tell(f"error: {error}")
+            sys.exit(exit_status(error))
+        except KeyboardInterrupt:
+            tell("interrupted; what was shown is stored, and the same command carries on from there")
+            sys.exit(_INTERRUPTED)
+        except OutputClosed as closed:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            tell(f"error: cannot write the output: {files.reason(closed.args[0])}; what was signed is stored")
+            sys.exit(_OUTPUT_CLOSED if isinstance(closed.args[0], BrokenPipeError) else BAD_INPUT)
+        except OSError as error:
+            place = f" ({printable(error.filename)})" if error.filename else ""
+            tell(f"error: reading or writing a file failed: {files.reason(error)}{place}; is a disk full?")
+            sys.exit(STORE)
+        finally:
+            terminal.reset(person)
+            logging.getLogger("rksv").removeHandler(handler)

@@ -1,0 +1,222 @@
+"""``rksv signer``: looking after signing units."""
+
+from __future__ import annotations
+
+import json
+import os
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from datetime import datetime, timezone
+from typing import Any, TypeVar
+
+import click
+from cryptography import x509
+
+from rksv import files
+from rksv.cli.frame import ask_secret, json_option, register_options, say, say_json, say_rows, tell, warn
+from rksv.errors import CredentialsError, InputError
+from rksv.receipt.identity import Identity, has_rksv_oid, is_test
+from rksv.register.ledger import Assignment
+from rksv.register.register import Register
+from rksv.register.signer_source import SIGNER, STANDBY
+from rksv.register.units import Unit, identity_of
+from rksv.signers.contract import Signer, close_signer
+from rksv.signers.registry import open_signer
+from rksv.text import printable
+
+T = TypeVar("T")
+_standby_option = click.option(
+    "--standby", is_flag=True, help="The standby signer, whose secret is in RKSV_STANDBY_SECRET."
+)
+_company_option = click.option("--company", required=True, metavar="ID", help="VAT id, GLN or tax number.")
+_email_option = click.option(
+    "--email", required=True, metavar="ADDRESS", help="Where A-Trust writes before the certificate expires."
+)
+
+
+@click.group()
+def signer() -> None:
+    """Check, change and obtain signing units."""
+
+
+def _assignment(register: Register, standby: bool) -> Assignment:
+    assignment = register._ledger.read()[1][standby]
+    if assignment is None:
+        raise InputError("this register has no standby signer")
+    return assignment
+
+
+@contextmanager
+def _opened(
+    uri: str | None, store: str = "", register_id: str | None = None, standby: bool = False
+) -> Iterator[tuple[Signer, str | None]]:
+    """The signer that a URI names, or else the register's, with the serial that the register expects."""
+    with ExitStack() as stack:
+        if uri is None:
+            register = stack.enter_context(Register.open(store, register_id))
+            assignment = _assignment(register, standby)
+            unit, expected = (register._signers.make(STANDBY if standby else SIGNER, assignment), assignment.serial)
+        else:
+            unit, expected = open_signer(uri), None
+        stack.callback(close_signer, unit)
+        yield unit, expected
+
+
+def _of_kind(unit: Signer, kind: type[T], scheme: str) -> T:
+    if not isinstance(unit, kind):
+        raise InputError(f"this needs an {scheme} signer")
+    return unit
+
+
+def _describe(identity: Identity) -> dict[str, Any]:
+    certificate = identity.certificate and x509.load_der_x509_certificate(identity.certificate)
+    return {
+        "provider": identity.provider,
+        "serial": identity.serial,
+        "serial_decimal": str(certificate.serial_number) if certificate else None,
+        "subject": certificate.subject.rfc4514_string() if certificate else None,
+        "expires": certificate.not_valid_after_utc.date().isoformat() if certificate else None,
+        "oid": has_rksv_oid(identity.certificate) if identity.certificate else None,
+        "test": is_test(identity),
+    }
+
+
+@signer.command()
+@click.argument("uri", required=False)
+@_standby_option
+@register_options
+@json_option
+def check(uri: str | None, standby: bool, store: str, register_id: str | None, as_json: bool) -> None:
+    """Ask a signer who it is, and time a test signature.
+
+    Without a URI it checks the register's own. No receipt is made.
+    """
+    with _opened(uri, store, register_id, standby) as (unit, expected):
+        identity = identity_of(unit)
+        began = time.monotonic()
+        Unit(identity, lambda: unit, owned=False).prove()
+        facts: dict[str, Any] = _describe(identity) | {"milliseconds": round((time.monotonic() - began) * 1000, 1)}
+    if as_json:
+        say_json(facts)
+    else:
+        say_rows(
+            {
+                "Provider": identity.provider + (" (a test key: no legal till)" if facts["test"] else ""),
+                "Serial": identity.serial,
+                "Serial, decimal": facts["serial_decimal"],
+                "Subject": facts["subject"],
+                "Expires": facts["expires"],
+                "RKSV OID": {True: "present", False: "missing", None: None}[facts["oid"]],
+                "Test signature": f"valid, in {facts['milliseconds']} ms with any login",
+            }
+        )
+    if facts["expires"] and facts["expires"] < datetime.now(timezone.utc).date().isoformat():
+        warn("the certificate has expired; it stays usable only if it was registered before that")
+    if expected not in (None, identity.serial):
+        raise CredentialsError(
+            f"the register knows the certificate {expected}; adopt the new one with `rksv signer set`"
+        )
+
+
+@signer.command("set")
+@click.argument("uri", required=False)
+@_standby_option
+@click.option("--remove", is_flag=True, help="With --standby: have none.")
+@register_options
+def set_(uri: str | None, standby: bool, remove: bool, store: str, register_id: str | None) -> None:
+    """Adopt a new signer, or without a URI the present one's renewed certificate."""
+    if remove and (uri or not standby):
+        raise InputError("--remove goes with --standby and no URI")
+    with Register.open(store, register_id) as register:
+        if remove:
+            register.set_standby(None)
+            say("The register has no standby signer now.")
+            return
+        uri = uri or _assignment(register, standby).uri
+        if uri is None:
+            raise InputError("this register's signer has no URI; name one")
+        (register.set_standby if standby else register.set_signer)(uri)
+        serial = _assignment(register, standby).serial
+    say(
+        f"The {'standby' if standby else 'signer'} is {serial} now.\n"
+        "A new unit must be registered: `rksv finanzonline sync`."
+    )
+
+
+@signer.command()
+@click.argument("uri", required=False)
+@register_options
+def password(uri: str | None, store: str, register_id: str | None) -> None:
+    """Change an A-Trust online password.
+
+    The new one comes from RKSV_NEW_SECRET or a prompt. Without a URI it is the register's signer.
+    """
+    from rksv.signers.atrust_online import ATrustOnlineSigner
+
+    with _opened(uri, store, register_id) as (unit, _):
+        online = _of_kind(unit, ATrustOnlineSigner, "atrust-online")
+        new = os.environ.get("RKSV_NEW_SECRET") or ask_secret("New password", twice=True)
+        if not new:
+            raise InputError("give the new password in RKSV_NEW_SECRET")
+        online.change_password(new)
+    say("The password is changed. Every till that uses this account needs the new one.")
+
+
+@signer.command("create-account")
+@click.argument("uri", metavar="PARTNER_URI")
+@_company_option
+@_email_option
+@click.option("--product", type=click.Choice(["basic", "advanced", "premium"]), default="basic", show_default=True)
+@click.option("-o", "--output", required=True, metavar="FILE", help="A new file for the user name and password.")
+def create_account(uri: str, company: str, email: str, product: Any, output: str) -> None:
+    """As an A-Trust partner, buy an online account for a customer.
+
+    A-Trust tells the password once, so the file for it is made before the order is sent.
+    """
+    from rksv.signers.atrust_online import ATrustOnlineSigner
+
+    with _opened(uri) as (unit, _):
+        partner = _of_kind(unit, ATrustOnlineSigner, "atrust-online")
+        try:
+            file = files.create_file(output, private=True)
+        except OSError as error:
+            raise InputError(f"cannot create {printable(output)}: {files.reason(error)}") from None
+        try:
+            account = partner.create_account(company, email, product)
+        except BaseException:
+            file.close()
+            os.unlink(output)
+            raise
+        credentials = json.dumps({"user": account.user, "password": account.password})
+        try:
+            with file:
+                file.write(credentials.encode() + b"\n")
+                file.flush()
+                os.fsync(file.fileno())
+        except BaseException as error:
+            # The only copy: the screen is a better place for it than none.
+            with suppress(Exception):
+                say(credentials)
+            if not isinstance(error, OSError):
+                raise
+            raise InputError(f"cannot write {printable(output)}: {files.reason(error)}; save the line above") from None
+        files.sync_directory(output)
+    say(f"Created the account {printable(account.user)}. Its password is in {printable(output)}, and nowhere else.")
+
+
+@signer.command()
+@click.argument("uri", metavar="APPLIANCE_URI")
+@_company_option
+@_email_option
+def issue(uri: str, company: str, email: str) -> None:
+    """Have an A-Trust appliance certify a free key, and print its label.
+
+    The URI needs no label: atrust-hsm:?url=https://host/aSignRkHsm&user=NAME
+    """
+    from rksv.signers.atrust_hsm import ATrustHsmSigner
+
+    with _opened(uri) as (unit, _):
+        label = _of_kind(unit, ATrustHsmSigner, "atrust-hsm").issue_certificate(company, email)
+        tell(f"Issued a certificate for the key label {printable(label)}.")
+        say(printable(label))
