@@ -10,7 +10,10 @@ from rksv.text import clipped
 
 MAX_DEPTH = 64
 MAX_STRING = 2**20
+MAX_DIGITS = 640
 _BLOCK = 2**16
+_DIGITS_TO_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
+_TOO_MANY_DIGITS = b"0" * MAX_DIGITS
 _OPENS, _CLOSES = ("start_map", "start_array"), ("end_map", "end_array")
 Events = Iterator[tuple[str, Any]]
 
@@ -21,6 +24,7 @@ class _Source:
     def __init__(self, file: TextIO, name: str) -> None:
         self._file = file
         self._name = name
+        self._tail = b""
         self.pending = 0
         self.lines = 0
         self.ended = False
@@ -34,7 +38,12 @@ class _Source:
         self.pending += len(text)
         self.lines += text.count("\n")
         self.ended = not text
-        return text.encode()
+        data = text.encode()
+        digits = self._tail + data.translate(_DIGITS_TO_ZERO)
+        if _TOO_MANY_DIGITS in digits:  # ijson's C parser crashes on an integer that Python will not convert
+            raise InputError(f"{self._name} has a number of {MAX_DIGITS} digits or more")
+        self._tail = digits[-MAX_DIGITS:]
+        return data
 
 
 def events(file: TextIO, name: str) -> Events:
@@ -52,7 +61,7 @@ def events(file: TextIO, name: str) -> Events:
                 if depth > MAX_DEPTH:
                     raise InputError(f"{name} is nested more than {MAX_DEPTH} levels deep")
             yield pair
-    except (ijson.JSONError, ValueError, ArithmeticError, SystemError) as error:
+    except (ijson.JSONError, ValueError, ArithmeticError) as error:
         if source.ended:
             raise InputError(f"{name} is cut off: its JSON ends too early, at line {source.lines + 1}") from None
         raise InputError(f"{name} is not valid JSON: {_explain(file, error, source)}") from None

@@ -24,7 +24,7 @@ _CLEAN_TIME = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}[T ][0-9]{2}:[0-9]{2}:[0-9]
 _MONTHS = "jan|jän feb mar|mär|mrz apr may|mai jun jul aug sep oct|okt nov dec|dez".split()  # noqa: SIM905
 _WEEKDAY = re.compile(r"^(?:mo|di|mi|do|fr|sa|so|tu|we|th|su)[a-z]*\.?,? ")
 _CLOCK = re.compile(
-    r"(?<![0-9:+])t?(?P<h>[0-9]{1,2}):(?P<m>[0-9]{2})(?::(?P<s>[0-9]{2})(?:[.,][0-9]+)?)?"
+    r"(?:(?<=[0-9])t|(?<![0-9:+]))(?P<h>[0-9]{1,2}):(?P<m>[0-9]{2})(?::(?P<s>[0-9]{2})(?:[.,][0-9]+)?)?"
     r" ?(?P<half>[ap]\.?m\.?)? ?(?:uhr)? ?(?P<zone>z|utc|gmt|cest|cet|mesz|mez)?"
     r" ?(?P<offset>[-+][0-9]{2}(?::?[0-5][0-9])?)?$"
 )

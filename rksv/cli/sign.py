@@ -20,7 +20,7 @@ from rksv.errors import InputError, RksvError, UnavailableError
 from rksv.receipt.amounts import FIELDS, NO_AMOUNTS, format_cents, to_euros
 from rksv.receipt.model import Receipt
 from rksv.receipt.sale import SALE_KINDS
-from rksv.register.chain import OutagePolicy
+from rksv.register.chain import OutagePolicy, check_open
 from rksv.register.register import Register
 from rksv.text import counted, printable, quoted
 
@@ -126,6 +126,9 @@ def _stranger_problems(strangers: Strangers) -> list[str]:
 
 
 def _check(register: Register, batch: Batch, prefix: str) -> None:
+    head = register._ledger.read()[0]
+    if head.closed and any(isinstance(each, InputError) for each in _rehearse(register, batch, prefix)):
+        check_open(register.id, head)
     for remark in batch.remarks:
         warn(remark)
     for name in batch.strangers.of_text():

@@ -310,6 +310,6 @@ def _miscount(fields: list[str], more: int) -> tuple[str, str]:
     time_at = next((index for index, field in enumerate(fields) if _TIME.fullmatch(field)), 0)
     if time_at > 4:
         return "underscore", f"{message}: the register id or receipt number holds an underscore"
-    if time_at == 4 and len(fields) > 13 and len(fields[-1]) <= 12:
-        return ("url-safe", f"{message}: is the counter or chain value in URL-safe Base64, which has underscores?")
+    if time_at == 4 and len(fields) > 13 and all(re.fullmatch("[A-Za-z0-9=:-]*", each) for each in fields[10:]):
+        return ("url-safe", f"{message}: is a field in URL-safe Base64, which has underscores?")
     return "fields", message

@@ -63,10 +63,14 @@ def start_order(time: object) -> Order:
     return zero_order("control", None, time)._replace(kind="start")
 
 
+def check_open(register: str, head: Head) -> None:
+    if head.closed:
+        raise InputError(f"the register {quoted(register)} is closed for good; create a new one")
+
+
 def admit(setup: Setup, head: Head, order: Order, now: int) -> tuple[str, int, int]:
     """Check an order against the chain; returns its signed time, its instant and the total after it."""
-    if head.closed:
-        raise InputError(f"the register {quoted(setup.register)} is closed for good; create a new one")
+    check_open(setup.register, head)
     if order.time is None:
         time, instant = timing.from_clock(now, head.time, head.instant, head.clock), now
     else:

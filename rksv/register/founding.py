@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 
-from rksv.errors import InputError
 from rksv.files import Path
 from rksv.receipt.sale import Order
 from rksv.register import chain, timing
@@ -45,8 +44,7 @@ def assign(ledger: Ledger, role: int, newcomer: Newcomer | None, now: int) -> No
 
 def assign_in_turn(ledger: Ledger, role: int, newcomer: Newcomer | None, now: int) -> None:
     head, roles = ledger.read()
-    if head.closed:
-        raise InputError("this register is closed for good")
+    chain.check_open(ledger.setup.register, head)
     if newcomer is None:
         ledger.write_roles(Roles(roles.signer))
         return

@@ -1,0 +1,49 @@
+"""Killing ``rksv sign`` at random moments."""
+
+import json
+import subprocess
+import time
+
+from rksv import Register
+from support import COMMAND, forge, run
+
+
+def kill_and_resume(store, folder, kills, random):
+    """Returns how many kills hit a running process, and how many receipts there are in the end."""
+    Register.create(store, "CRASH").close()
+    sales, hits, expected = folder / "sales.csv", 0, []
+    while hits < kills:
+        amounts = [f"{random.randrange(1, 10**6) / 100:.2f}" for _ in range(4000)]
+        sales.write_text("kind,normal\n" + "".join(f"sale,{amount}\n" for amount in amounts))
+        expected += amounts
+        for _ in range(min(5, kills - hits)):
+            hits += _kill_once(store, sales, random)
+        finish = run("sign", sales, "--store", store, "--json")
+        assert finish.returncode == 0, finish.stderr
+    with Register.open(store) as register:
+        receipts = list(register.receipts())
+        assert [str(each.amounts["normal"]) for each in receipts if each.kind == "sale"] == expected
+        forge.assert_sound([each.jws for each in receipts], register.aes_key)
+        assert register.verify().valid
+    return hits, len(receipts)
+
+
+def _kill_once(store, sales, random):
+    output = sales.with_suffix(".out")
+    with output.open("wb") as file:
+        command = [*COMMAND, "sign", sales, "--store", str(store), "--json"]
+        process = subprocess.Popen(command, stdout=file, stderr=subprocess.DEVNULL)
+    # Most kills wait until new receipts are being signed; the rest fall anywhere.
+    if random.random() < 0.8:
+        while process.poll() is None and b'"replayed": false' not in output.read_bytes():
+            time.sleep(0.005)
+        time.sleep(random.uniform(0, 0.08))
+    else:
+        time.sleep(random.uniform(0, 0.5))
+    hit = process.poll() is None
+    process.kill()
+    process.wait()
+    with Register.open(store) as register:
+        for shown in map(json.loads, output.read_bytes().split(b"\n")[:-1]):
+            assert register.find(shown["number"]).jws == shown["jws"]
+    return hit

@@ -1,0 +1,130 @@
+import subprocess
+import sys
+import time
+from contextlib import closing
+from hashlib import sha256
+
+import pytest
+from cryptography.hazmat.primitives import serialization
+from test_atrust import assert_signed
+
+from rksv import CredentialsError, RefusedError, Register, Sale, UnavailableError
+from rksv.signers import open_signer
+from rksv.signers.csc import CscClient, CscSigner, LoopbackApproval, OAuth
+from rksv.testing import CscSimulator
+from support import forge, postgres
+
+DUMMY = """
+external-url-prefix: "http://127.0.0.1"
+keysets:
+  keys:
+    keys:
+      root: {path: root.pem}
+      till: {path: till.pem}
+pki-architectures:
+  shop:
+    keyset: keys
+    entities:
+      root: {common-name: Root}
+      till: {common-name: Till}
+    certs:
+      root:
+        subject: root
+        issuer: root
+        validity: {valid-from: "2020-01-01T00:00:00+0000", valid-to: "2099-01-01T00:00:00+0000"}
+      till:
+        subject: till
+        issuer: root
+        validity: {valid-from: "2020-01-01T00:00:00+0000", valid-to: "2099-01-01T00:00:00+0000"}
+"""
+
+
+@pytest.fixture
+def service(enter):
+    return enter(CscSimulator(attended=True))
+
+
+@pytest.fixture
+def connect(service, enter):
+    def make(approve=service.approve, secret=service.secret):
+        oauth = OAuth(service.client_id, secret, service.account_id, "http://127.0.0.1/back", approve, "billed")
+        return enter(closing(CscClient(service.url, oauth)))
+
+    return make
+
+
+def test_each_call_in_the_manuals_order(service, connect):
+    client, texts = connect(), (b"one", b"two")
+    assert "oauth2code" in client.info().auth_types
+    token = client.token(client.authorize_service())
+    (credential,) = client.credentials_list(token.value)
+    info = client.credentials_info(credential, token.value)
+    digests = [sha256(text).digest() for text in texts]
+    sad = client.token(client.authorize_credential(credential, digests))
+    assert (token.kind, sad.kind, info.multisign, len(info.certificates)) == ("Bearer", "SAD", 5, 2)
+    for text, signature in zip(texts, client.sign_hash(credential, sad.value, digests), strict=True):
+        assert_signed(info.certificates[0], signature, text)
+    assert token.value not in repr(token)
+    client.revoke(token.value)
+    with pytest.raises(RefusedError, match="access token"):
+        client.credentials_list(token.value)
+
+
+def test_an_approval_holds_only_for_its_hashes(service, connect):
+    client = connect()
+    sad = client.token(client.authorize_credential(service.credential, [bytes(32)]))
+    with pytest.raises(RefusedError, match="not for these hashes"):
+        client.sign_hash(service.credential, sad.value, [b"\1" * 32])
+
+
+def test_a_redirect_with_another_state_is_refused(service, connect):
+    with pytest.raises(RefusedError, match="state"):
+        connect(lambda address: service.approve(address) + "x").authorize_service()
+
+
+def test_an_account_token_by_another_secret_is_denied(connect):
+    with pytest.raises(RefusedError, match="access_denied"):
+        connect(secret="wrong").authorize_service()
+
+
+def test_an_expired_token_gets_one_new_approval(service, connect):
+    signer = CscSigner(connect(), service.credential, provider="AT1")
+    first = signer.identity()
+    service.expire_sessions()
+    assert signer.identity() == first
+
+
+def test_an_approval_that_never_comes_is_an_outage():
+    with pytest.raises(UnavailableError, match="nobody approved"):
+        LoopbackApproval(f"http://127.0.0.1:{postgres.free_port()}/", print, timeout=0.05)("https://host/?state=1")
+
+
+def test_a_library_call_never_waits_for_a_person_unasked(service):
+    with pytest.raises(CredentialsError, match="callback"):
+        open_signer(service.uri, secret=service.secret)
+
+
+@pytest.mark.parametrize("scal", ["1", "2"])
+def test_a_server_that_we_did_not_write(ministry, tmp_path, caplog, scal):
+    for serial, name in enumerate(("root", "till"), 1):
+        form = serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+        (tmp_path / f"{name}.pem").write_bytes(forge.Key(serial).private.private_bytes(*form))
+    (tmp_path / "pki.yml").write_text(DUMMY)
+    port = postgres.free_port()
+    uri = f"csc:shop/till?url=http://127.0.0.1:{port}/csc/v1&provider=AT1"
+    with subprocess.Popen([sys.executable, "-m", "csc_dummy", "pki.yml", str(port), scal]) as server:
+        try:
+            client, deadline = CscClient(f"http://127.0.0.1:{port}/csc/v1"), time.monotonic() + 60
+            while True:
+                try:
+                    assert "credentials/authorize" in client.info().methods
+                    break
+                except UnavailableError:
+                    assert server.poll() is None and time.monotonic() < deadline
+                    time.sleep(0.1)
+            with Register.create("shop.db", "K", signer=uri) as register:
+                assert all(each.signed for each in register.sign_many([Sale(normal="1")] * 5))
+                assert ministry.register_failures(register, tmp_path) == []
+        finally:
+            server.kill()
+    assert "lacks the OID" in caplog.text

@@ -1,0 +1,232 @@
+"""Crashes, full disks and races."""
+
+import json
+import os
+import random
+import signal
+import sqlite3
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+
+import pytest
+
+import rksv
+from rksv import Register, Sale, StoreError
+from support import COMMAND, Card, forge, run
+from support.crashing import kill_and_resume
+
+posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")
+ROWS = 5000
+
+
+def assert_sound(store, register_id=None):
+    with Register.open(store, register_id) as register:
+        receipts = list(register.receipts())
+        forge.assert_sound([each.jws for each in receipts], register.aes_key)
+        assert register.verify().valid
+    return [each for each in receipts if each.kind == "sale"]
+
+
+@pytest.fixture
+def sales(tmp_path):
+    (tmp_path / "sales.csv").write_text("kind,normal\n" + "".join(f"sale,{index}.00\n" for index in range(1, ROWS + 1)))
+    return "sales.csv"
+
+
+def start(*arguments, **options):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([*COMMAND, *map(str, arguments)], **pipes | options)
+
+
+def assert_resumes(store, sales, shown):
+    stored = {each.jws for each in assert_sound(store)}
+    assert len(stored) < ROWS
+    assert {json.loads(line)["jws"] for line in shown.split("\n")[:-1]} <= stored
+    assert run("sign", sales, "--store", store).returncode == 0
+    assert [each.amounts["normal"] for each in assert_sound(store)] == list(range(1, ROWS + 1))
+
+
+def test_kills_at_random_moments_lose_and_double_nothing(store, tmp_path):
+    assert kill_and_resume(store, tmp_path, 4, random.Random(3))[0] == 4
+
+
+@posix
+def test_a_full_disk(sales):
+    import resource
+
+    Register.create("shop.db", "K").close()
+    limit = 600_000
+    result = run(
+        "sign",
+        sales,
+        "--store",
+        "shop.db",
+        "--json",
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit)),
+    )
+    assert (result.returncode, "Traceback" in result.stderr) == (4, False)
+    assert result.stdout and "run the file again" in result.stderr
+    assert_resumes("shop.db", sales, result.stdout)
+
+
+@posix
+def test_a_read_only_store_can_be_read_and_signs_nothing(sales, tmp_path):
+    def as_a_plain_user(*arguments):
+        # Root may write anywhere unless it gives up that right.
+        prefix = ["setpriv", "--bounding-set=-dac_override"] if os.geteuid() == 0 else []
+        return subprocess.run(
+            [*prefix, *COMMAND, *arguments, "--store", "archive/shop.db"], capture_output=True, text=True
+        )
+
+    (tmp_path / "archive").mkdir()
+    Register.create("archive/shop.db", "K").close()
+    for path, mode in (("archive/shop.db", 0o400), ("archive", 0o500)):
+        os.chmod(path, mode)
+    refused = as_a_plain_user("sign", sales, "--json")
+    assert (refused.returncode, refused.stdout, "Traceback" in refused.stderr) == (4, "", False)
+    assert as_a_plain_user("export", "-o", "dep.json").returncode == 0
+    for path in ("archive", "archive/shop.db"):
+        os.chmod(path, 0o700)
+    assert_resumes("archive/shop.db", sales, "")
+
+
+@posix
+@pytest.mark.parametrize(("how", "status"), [("interrupt", 130), ("close", 141)])
+def test_ctrl_c_and_a_closed_pipe(store, sales, how, status):
+    Register.create(store, "K").close()
+    with start(
+        "sign", sales, "--store", store, "--json", preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+    ) as process:
+        shown = process.stdout.readline()
+        if how == "interrupt":
+            process.send_signal(signal.SIGINT)
+            shown += process.stdout.read()
+        process.stdout.close()
+        complaint = process.stderr.read()
+    assert (process.returncode, len(complaint.splitlines())) == (status, 1), complaint
+    assert_resumes(store, sales, shown)
+
+
+def test_threads_share_a_register(store):
+    with Register.create(store, "K") as register, ThreadPoolExecutor(8) as pool:
+        receipts = list(pool.map(lambda index: register.sign(Sale(normal="1", reference=f"r{index // 2}")), range(200)))
+    assert receipts[::2] == receipts[1::2]
+    assert sum(each.replayed for each in receipts) == len(assert_sound(store)) == 100
+
+
+def test_eight_processes_make_one_chain(store):
+    Register.create(store, "K").close()
+
+    def till(index):
+        references = [f"{owner}-{count}" for count in range(25) for owner in (index, "shared")]
+        lines = "".join(json.dumps({"normal": "1", "reference": each}) + "\n" for each in references)
+        result = run("sign", "-", "--store", store, "--json", input=lines)
+        assert result.returncode == 0, result.stderr
+        return {(line["reference"], line["jws"]) for line in map(json.loads, result.stdout.splitlines())}
+
+    with ThreadPoolExecutor(8) as pool:
+        answers = set().union(*pool.map(till, range(8)))
+    assert answers == {(each.reference, each.jws) for each in assert_sound(store)}
+    assert len(answers) == 9 * 25
+
+
+class Gate(Card):
+    """Takes its time over each signature until it is opened."""
+
+    def __init__(self, pause):
+        super().__init__()
+        self.pause, self.entered, self.open = pause, threading.Event(), threading.Event()
+
+    def sign(self, data):
+        if self.asked:
+            self.entered.set()
+            self.open.wait(self.pause)
+        return super().sign(data)
+
+
+@pytest.mark.parametrize("same_object", [True, False])
+def test_a_long_batch_does_not_starve_a_live_sale(store, enter, same_object):
+    slow = Gate(0.02)
+    batch = enter(Register.create(store, "K", signer=slow))
+    live = batch if same_object else enter(Register.open(store, signer=slow.signer))
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(batch.sign_many, [Sale(normal="1")] * 1000)
+        slow.entered.wait(30)
+        numbers = [int(live.sign(Sale(normal="2")).number) for _ in range(3)]
+        slow.open.set()
+    assert max(numbers) < 500 and len(running.result()) == 1000
+
+
+def test_a_hanging_signer_stalls_no_other_register(store):
+    stuck = Gate(60)
+    with Register.create(store, "A", signer=stuck) as one, ThreadPoolExecutor(1) as pool:
+        hanging = pool.submit(one.sign, Sale(normal="1"))
+        stuck.entered.wait(30)
+        with Register.create(store, "B") as other:
+            assert other.sign(Sale(normal="1")).signed
+        assert rksv.backup(store, "copy.db") == {"A": 1, "B": 2}
+        assert not hanging.done()
+        stuck.open.set()
+
+
+def execute(store, sql):
+    if "://" not in store:
+        with closing(sqlite3.connect(store, isolation_level=None)) as database:
+            return database.execute(sql).fetchall()
+    import psycopg
+
+    with psycopg.connect(store, autocommit=True) as database:
+        cursor = database.execute(sql)
+        return cursor.fetchall() if cursor.description else []
+
+
+@pytest.mark.parametrize(
+    "sql", ["DELETE FROM rksv_receipts", "UPDATE rksv_receipts SET jws = ''", "DELETE FROM rksv_units"]
+)
+def test_the_store_refuses_to_change_its_records(register, store, sql):
+    with pytest.raises(Exception, match="cannot be changed or deleted"):
+        execute(store, sql)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        """state = replace(state, '"total": 100', '"total": 0')""",
+        """state = replace(state, '"position": 2', '"position": 1')""",
+        """state = replace(state, '"link": "', '"link": "A')""",
+        "state = '{}'",
+        "state = ''",
+        f"aes_key = '{forge.b64(bytes(32))}'",
+    ],
+)
+def test_a_state_that_disagrees_with_the_last_receipt_is_noticed(store, cli, tmp_path, change):
+    with Register.create(store, "K") as register:
+        register.sign(Sale(normal="1"))
+    execute(store, f"UPDATE rksv_registers SET {change}")
+    with pytest.raises(StoreError, match="disagree"):
+        Register.open(store)
+    cli("export", "-o", "dep.json", "--store", store)
+    assert len(forge.receipts_in(tmp_path / "dep.json")) == 2
+
+
+def test_a_failed_export_leaves_the_old_one(register, tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "dep.json").write_text("old")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(rksv.InputError, match="No space"):
+        register.export("dep.json", keys="keys.json")
+    assert (tmp_path / "dep.json").read_text() == "old"
+    assert [path.name for path in tmp_path.iterdir() if not path.name.startswith("shop.db")] == ["dep.json"]
+
+
+def test_a_receipt_is_flushed_before_it_is_returned(tmp_path):
+    script = "import os, rksv\nr = rksv.Register.open('shop.db')\nr.sign(rksv.Sale(normal='1'))\nos._exit(0)"
+    with Register.create("shop.db", "K") as register:
+        assert register._ledger.store.execute("PRAGMA synchronous") == [(2,)]
+    subprocess.run([sys.executable, "-c", script], check=True)
+    assert len(assert_sound("shop.db")) == 1
