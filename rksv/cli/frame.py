@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import json
 import logging
 import os
@@ -100,6 +101,7 @@ class Main(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         with suppress(AttributeError):  # a console's code page may lack a character of a receipt's number
             sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+        gc.set_threshold(50_000)  # a batch makes millions of tuples and no cycles
         handler = _Warnings(logging.WARNING)
         logging.getLogger("rksv").addHandler(handler)
         person = terminal.set(

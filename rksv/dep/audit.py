@@ -19,7 +19,7 @@ from rksv.receipt import codes
 from rksv.receipt.identity import CLOSED_SYSTEM
 from rksv.text import clipped, counted, quoted
 
-_BATCH = 500
+_BATCH = 1000
 _MAX_REMEMBERED = 10_000
 _UNCHECKED = -2
 _INVALID = -1
@@ -126,6 +126,9 @@ class _Auditor:
     def _check_signature(self, receipt: Parsed, signature: int, as_made: bool) -> None:
         self._signed += 1
         self._bad_signature = signature == _INVALID
+        if signature >= 0 and (receipt.serial, signature) in self._vetted:
+            self._signatures += 1
+            return
         serial = clipped(receipt.serial, 70)
         if signature == _UNCHECKED:
             if receipt.signature and receipt.serial:
@@ -138,7 +141,7 @@ class _Auditor:
             if as_made or not self._faulty:
                 hint = "" if as_made else "; the receipt may have been changed after signing"
                 self._find("signature", f"the signature is not valid for the key of {serial}{hint}", turn=self._signed)
-        elif (receipt.serial, signature) not in self._vetted:
+        else:
             self._vetted.add((receipt.serial, signature))
             _, keys, decimal = self._unit(receipt)
             self._vet(receipt, keys[signature], decimal)

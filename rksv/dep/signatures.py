@@ -25,8 +25,8 @@ T = TypeVar("T")
 Job = tuple[tuple[bytes, ...], str, bytes]
 
 _MAX_WORKERS = 8
-#: Starting workers pays off only after this many batches.
-_BATCHES_ALONE = 2
+#: Starting workers pays off only for more than this many batches.
+_BATCHES_ALONE = 1
 _START = "import sys; sys.path[:] = sys.argv[1:]; from rksv.dep.signatures import serve; serve()"
 _key = lru_cache(maxsize=256)(load_key)
 
@@ -114,12 +114,13 @@ def check_all(batches: Iterable[tuple[T, list[Job]]]) -> Iterator[tuple[T, list[
     count = _worker_count()
     try:
         for index, (label, jobs) in enumerate(batches):
-            if index < _BATCHES_ALONE or not count:
+            if index == _BATCHES_ALONE and count:
+                workers = _Workers(count)
+            if workers is None:
                 yield label, check(jobs)
                 continue
-            workers = workers or _Workers(count)
             pending.append((label, workers.submit(jobs)))
-            if len(pending) > 2 * count:
+            if len(pending) > 3 * count:
                 label, future = pending.popleft()
                 yield label, future.result()
         for label, future in pending:

@@ -18,6 +18,7 @@ NO_AMOUNTS: Cents = (0, 0, 0, 0, 0)
 _FIELD_OF_RATE = {Decimal(20): 0, Decimal(10): 1, Decimal(13): 2, Decimal(19): 4, Decimal("4.9"): 4}
 _OTHER_RATES = 3
 _MAX_DIGITS = 37  # a 16-byte counter holds no more euros than this
+_CLEAN = re.compile(r"-?[0-9]{1,15}[.,][0-9]{2}")
 _PLAIN = re.compile(r"[-+]?[0-9]+(?:[.,][0-9]+)?")
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{2}0")
 
@@ -25,6 +26,8 @@ _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{2}0")
 def to_cents(value: object) -> int:
     """The exact cents of an amount in euros. Nothing is rounded."""
     if isinstance(value, str):
+        if _CLEAN.fullmatch(value):
+            return int(value[:-3] + value[-2:])
         text = value.strip()
         if not _PLAIN.fullmatch(text):
             raise InputError(f"{quoted(value)} is not an amount; write it like 1234.50")

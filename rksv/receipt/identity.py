@@ -6,13 +6,14 @@ import base64
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from hashlib import sha256
 from typing import Any
 
 from cryptography import x509
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
-from cryptography.hazmat.primitives.asymmetric.utils import decode_dss_signature, encode_dss_signature
+from cryptography.hazmat.primitives.asymmetric.utils import Prehashed, decode_dss_signature, encode_dss_signature
 
 from rksv.errors import InputError, RefusedError
 from rksv.receipt.codes import b64
@@ -23,7 +24,8 @@ TEST_PROVIDER = "AT100"
 SOFTWARE_ISSUER = "rksv software key"
 SIMULATOR_ISSUER = "rksv simulator"
 RKSV_OID = "1.2.40.0.10.1.11.1"  # Z 16
-ES256 = ec.ECDSA(hashes.SHA256())
+#: Hashing with hashlib first is a little faster.
+ES256_OF_DIGEST = ec.ECDSA(Prehashed(hashes.SHA256()))
 KEY_ID = re.compile(r"(?:U:[A-Z0-9]{1,14}|S:[0-9]{9}|G:[0-9]{13})-[A-Za-z0-9]+")
 #: What ``cryptography`` raises for a damaged key or certificate.
 UNREADABLE = (ValueError, TypeError, UnsupportedAlgorithm, x509.InvalidVersion, x509.DuplicateExtension)
@@ -126,7 +128,7 @@ def verifies(key: ec.EllipticCurvePublicKey, data: bytes, signature: bytes) -> b
         return False
     der = encode_dss_signature(int.from_bytes(signature[:32], "big"), int.from_bytes(signature[32:], "big"))
     try:
-        key.verify(der, data, ES256)
+        key.verify(der, sha256(data).digest(), ES256_OF_DIGEST)
     except InvalidSignature:
         return False
     return True

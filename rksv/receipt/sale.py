@@ -50,7 +50,7 @@ class Sale:
         time: datetime | str | None = None,
     ) -> None:
         amounts = (normal, reduced1, reduced2, zero, special)
-        if all(amount is None for amount in amounts):
+        if normal is reduced1 is reduced2 is zero is special is None:
             raise InputError(f"a sale needs an amount in at least one of {', '.join(FIELDS)}")
         if kind not in SALE_KINDS:
             raise InputError(f"the kind {quoted(kind)} is none of {', '.join(SALE_KINDS)}")

@@ -29,10 +29,20 @@ class Cashier:
         return timing.check_clock(int(self._clock()))
 
     def book(self, order: Order, outage: OutagePolicy) -> Receipt:
-        receipts, error = self._turn((order,), outage)
-        if error:
-            raise error
-        return receipts[0]
+        ledger = self._ledger
+        entries: list[Entry] = []
+        try:
+            with ledger.lock, ledger.store.turn(ledger.slot):
+                current = ledger.read_if_new(order)
+                if current is None and (found := Earlier(stored_for(ledger, (order,))).match(order)):
+                    return Receipt(ledger.setup.register, found, True)
+                head, roles = current or ledger.read()
+                entries, head = chain.advance(ledger.setup, head, order, self._signers.units(roles), self.now(), outage)
+                ledger.append(entries, head)
+        except CommitUnknown:
+            if not (entries and ledger.holds(entries[-1])):
+                raise
+        return chain.receipt_of(ledger.setup, entries)
 
     def book_all(self, orders: Iterable[Order], outage: OutagePolicy) -> Iterator[list[Receipt]]:
         """Yields the receipts of each turn once they are durable."""

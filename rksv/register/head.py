@@ -32,7 +32,15 @@ class Head(NamedTuple):
     closed: bool = False
 
     def to_json(self) -> str:
-        return json.dumps(self._asdict())
+        # Written out, because every sale pays for it. Only an outage holds text that needs escaping.
+        link, position, total, time, instant, clock, number, zero, months, last_closed, outage, closed = self
+        listed = '"' + '", "'.join(months) + '"' if months else ""
+        return (
+            f'{{"link": "{link}", "position": {position}, "total": {total}, "time": "{time}", "instant": {instant},'
+            f' "clock": {clock}, "next_number": {number}, "next_zero": {zero}, "open_months": [{listed}],'
+            f' "last_closed_month": "{last_closed}", "outage": {json.dumps(outage) if outage else "null"},'
+            f' "closed": {"true" if closed else "false"}}}'
+        )
 
     @classmethod
     def from_json(cls, text: str) -> Head:

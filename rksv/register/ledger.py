@@ -12,6 +12,7 @@ from typing import NamedTuple
 from rksv.errors import InputError, StoreError
 from rksv.receipt import codes, counter
 from rksv.receipt.model import Entry
+from rksv.receipt.sale import Order
 from rksv.register.chain import Setup
 from rksv.register.head import Head
 from rksv.stores.contract import PAGE, Note, RegisterRow, Store, UnitRow
@@ -100,6 +101,13 @@ class Ledger:
             except (ValueError, TypeError, IndexError):
                 raise self._disagreement() from None
             return self._head, self._roles
+
+    def read_if_new(self, order: Order) -> tuple[Head, Roles] | None:
+        """``read``, quickly, if nobody else has written and the order is no retry. Needs the register's turn."""
+        is_next = self._state and self.store.is_next(
+            self.slot, self._state, self._signers, order.number, order.reference
+        )
+        return (self._head, self._roles) if is_next else None
 
     def _checked(self, head: Head, state: str) -> Head:
         last = self.store.last_entry(self.slot)

@@ -12,7 +12,15 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 from rksv import files, pem
 from rksv.errors import InputError
-from rksv.receipt.identity import ES256, SOFTWARE_ISSUER, TEST_PROVIDER, Identity, as_p256, public_der, raw_signature
+from rksv.receipt.identity import (
+    ES256_OF_DIGEST,
+    SOFTWARE_ISSUER,
+    TEST_PROVIDER,
+    Identity,
+    as_p256,
+    public_der,
+    raw_signature,
+)
 from rksv.signers.contract import Standing
 from rksv.signers.uri import SignerURI
 from rksv.text import printable
@@ -48,7 +56,7 @@ class SoftwareSigner:
         return self._identity
 
     def sign(self, data: bytes) -> bytes:
-        return raw_signature(self._key.sign(data, ES256))
+        return raw_signature(self._key.sign(sha256(data).digest(), ES256_OF_DIGEST))
 
     def save(self, path: files.Path) -> None:
         """Write key and certificates as PEM for ``software:PATH``, readable by the owner only."""

@@ -18,6 +18,7 @@ from rksv.text import quoted
 #: How long a sale waits for another that holds the same register.
 WAIT_SECONDS = 60.0
 PAGE = 500
+WRITE_STATE = "UPDATE rksv_registers SET state = ? WHERE slot = ?"
 _ENTRY = ", ".join(Entry._fields)
 
 
@@ -62,12 +63,17 @@ class Store(ABC):
     #: For messages; never holds a password.
     name: str
     dialect: Literal["sqlite", "postgres"]
+    # ORDER BY keeps each a look-up in its index, however stale PostgreSQL's statistics are.
+    _IS_NEXT = """SELECT 1 FROM rksv_registers WHERE slot = ? AND state = ? AND signers = ?
+        AND (SELECT 1 FROM rksv_receipts WHERE slot = ? AND number = ? ORDER BY number LIMIT 1) IS NULL
+        AND (SELECT 1 FROM rksv_receipts WHERE slot = ? AND reference = ? ORDER BY reference LIMIT 1) IS NULL"""
 
     @abstractmethod
     def execute(self, sql: str, parameters: Sequence[object] = ()) -> list[Any]: ...
 
     @abstractmethod
-    def _insert_entries(self, slot: int, entries: Iterable[Entry]) -> None: ...
+    def append(self, slot: int, entries: Iterable[Entry], state: str) -> None:
+        """In one transaction. Positions are unique, so even a writer without its turn cannot fork the chain."""
 
     @abstractmethod
     def _has_tables(self) -> bool: ...
@@ -132,14 +138,12 @@ class Store(ABC):
             raise StoreError(f"the register is gone from {self.name}")
         return rows[0][0], rows[0][1]
 
+    def is_next(self, slot: int, state: str, signers: str, number: str | None, reference: str | None) -> bool:
+        """In one query: nothing has changed, and neither key is in use. It spares most sales two."""
+        return bool(self.execute(self._IS_NEXT, (slot, state, signers, slot, number, slot, reference)))
+
     def write_signers(self, slot: int, signers: str) -> None:
         self.execute("UPDATE rksv_registers SET signers = ? WHERE slot = ?", (signers, slot))
-
-    def append(self, slot: int, entries: Iterable[Entry], state: str) -> None:
-        """Positions are unique, so even a writer without its turn cannot fork the chain."""
-        with self.transaction():
-            self._insert_entries(slot, entries)
-            self.execute("UPDATE rksv_registers SET state = ? WHERE slot = ?", (state, slot))
 
     def _entries(self, condition: str, parameters: Sequence[object], index: str = "") -> list[Entry]:
         sql = f"SELECT {_ENTRY} FROM rksv_receipts {index} WHERE slot = ? AND {condition}"

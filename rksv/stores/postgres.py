@@ -84,6 +84,11 @@ class PostgresStore(Store):
                 raise failure
             may_retry = False
 
+    def append(self, slot: int, entries: Iterable[Entry], state: str) -> None:
+        with self.transaction():
+            self._insert_entries(slot, entries)
+            self.execute(contract.WRITE_STATE, (state, slot))
+
     def _insert_entries(self, slot: int, entries: Iterable[Entry]) -> None:
         rest = iter(entries)
         first = list(islice(rest, 4))

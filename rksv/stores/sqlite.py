@@ -18,6 +18,8 @@ from rksv.stores.contract import Store
 from rksv.stores.turns import Turn, is_busy
 from rksv.text import clipped, printable
 
+_INSERT = f"INSERT INTO rksv_receipts VALUES (%d{', ?' * len(Entry._fields)})"
+
 
 def _uri(path: str, mode: str) -> str:
     place = pathlib.Path(path).as_uri().removeprefix("file://")
@@ -120,30 +122,34 @@ class SqliteStore(Store):
         except sqlite3.Error as error:
             raise self._failure(error) from None
 
-    def _insert_entries(self, slot: int, entries: Iterable[Entry]) -> None:
+    def append(self, slot: int, entries: Iterable[Entry], state: str) -> None:
+        # Spelled out, because the layers of ``transaction`` and ``execute`` cost a sale a tenth of its time.
+        db = self._db
         try:
-            self._db.executemany(f"INSERT INTO rksv_receipts VALUES ({slot}{', ?' * len(Entry._fields)})", entries)
-        except sqlite3.Error as error:
-            raise self._failure(error) from None
+            if own := not db.in_transaction:
+                db.execute("BEGIN IMMEDIATE")
+            db.executemany(_INSERT % slot, entries)
+            db.execute(contract.WRITE_STATE, (state, slot))
+            if own:
+                db.execute("COMMIT")
+        except BaseException as error:
+            with suppress(sqlite3.Error):
+                db.rollback()
+            if isinstance(error, sqlite3.Error):
+                raise self._failure(error) from None
+            raise
 
-    @contextmanager
-    def turn(self, slot: int) -> Iterator[None]:
+    def turn(self, slot: int) -> Turn:
         if self._pid != os.getpid():
             raise StoreError("a register cannot be carried across fork(); open it in the new process")
         if self._closed:
             raise StoreError(f"the store {self.name} has been closed")
-        turn = self._turns.get(slot)
-        try:
+        if slot not in self._turns:
             try:
-                if turn is None:
-                    turn = self._turns[slot] = Turn(self.path, slot)
-                turn.acquire(contract.WAIT_SECONDS)
+                self._turns[slot] = Turn(self.path, slot, contract.WAIT_SECONDS)
             except (sqlite3.Error, OSError) as error:
                 raise self._failure(error) from None
-            yield
-        finally:
-            if turn is not None:
-                turn.release()
+        return self._turns[slot]
 
     @contextmanager
     def transaction(self, *, whole_store: bool = False) -> Iterator[None]:
