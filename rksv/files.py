@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import io
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import IO, BinaryIO, TextIO
@@ -17,6 +18,7 @@ Path = str | os.PathLike[str]
 MAX_SMALL_FILE = 16 * 2**20
 MAX_LINE = 2**20
 
+_SURELY_UTF8 = re.compile(rb"\xc3[\x80-\xbf]|\xe2[\x80-\x88][\x80-\xbf]")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -40,7 +42,10 @@ def _encoding(file: BinaryIO) -> str:
             head = file.read(2**18)
         decoder.decode(b"", final=True)
     except UnicodeDecodeError:
-        return "cp1252"
+        # UTF-8 with a stray byte must fail as UTF-8: read as Windows-1252, its umlauts would turn to garbage.
+        file.seek(0)
+        blocks = iter(lambda: file.read(2**18), b"")
+        return "utf-8" if any(map(_SURELY_UTF8.search, blocks)) else "cp1252"
     return "utf-8"
 
 
@@ -62,10 +67,16 @@ def open_text(path: Path) -> Iterator[TextIO]:
             raise InputError(f"{printable(path)} is a pipe; it is read twice, so save it as a file first")
         encoding = _encoding(file)
         file.seek(0)
+        text = io.TextIOWrapper(file, encoding, newline="")
         try:
-            yield io.TextIOWrapper(file, encoding, newline="")
+            yield text
         except UnicodeError:
-            raise _not_text(path) from None
+            text.seek(0)
+            text.reconfigure(errors="replace")
+            line = 1
+            while (part := text.readline(MAX_LINE)) and "\ufffd" not in part:
+                line += part.endswith(("\n", "\r"))
+            raise _not_text(path, f" at line {line}") from None
 
 
 def lines(file: TextIO, name: str) -> Iterator[str]:
@@ -99,8 +110,8 @@ def read_text(path: Path) -> str:
     return text
 
 
-def _not_text(path: Path) -> InputError:
-    return InputError(f"{printable(path)} is damaged or is not text in UTF-8, UTF-16 or Windows-1252")
+def _not_text(path: Path, place: str = "") -> InputError:
+    return InputError(f"{printable(path)} is damaged{place}, or is not text in one of UTF-8, UTF-16 and Windows-1252")
 
 
 def reason(error: Exception) -> str:

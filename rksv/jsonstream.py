@@ -61,6 +61,8 @@ def events(file: TextIO, name: str) -> Events:
                 if depth > MAX_DEPTH:
                     raise InputError(f"{name} is nested more than {MAX_DEPTH} levels deep")
             yield pair
+    except UnicodeError:
+        raise  # ``open_text`` finds the line
     except (ijson.JSONError, ValueError, ArithmeticError) as error:
         if source.ended:
             raise InputError(f"{name} is cut off: its JSON ends too early, at line {source.lines + 1}") from None

@@ -252,7 +252,7 @@ def commands(group=main, path=()):
 def test_the_reference_names_every_command_and_flag(cli):
     reference = (FIXTURES.parent / "docs" / "commands.rst").read_text("utf-8")
     for path in commands():
-        flags = {word.strip(".,;") for word in cli(*path, "--help").stdout.split() if word.startswith("--")} - {
+        flags = {word.strip(".,;:") for word in cli(*path, "--help").stdout.split() if word.startswith("--")} - {
             "--help"
         }
         assert [each for each in (f"rksv {' '.join(path)}", *flags) if each not in reference] == []

@@ -15,6 +15,7 @@ import pytest
 
 import rksv
 from rksv import Register, Sale, StoreError
+from rksv.stores import turns
 from support import COMMAND, Card, forge, run
 from support.crashing import kill_and_resume
 
@@ -230,3 +231,17 @@ def test_a_receipt_is_flushed_before_it_is_returned(tmp_path):
         assert register._ledger.store.execute("PRAGMA synchronous") == [(2,)]
     subprocess.run([sys.executable, "-c", script], check=True)
     assert len(assert_sound("shop.db")) == 1
+
+
+def test_the_lock_that_windows_uses_keeps_one_chain(monkeypatch):
+    monkeypatch.setattr(turns, "FileLock", turns.SqliteLock)
+    Register.create("shop.db", "K").close()
+
+    def till(_):
+        with Register.open("shop.db") as register:
+            for _ in range(30):
+                register.sign(Sale(normal="1"))
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(till, range(4)))
+    assert len(assert_sound("shop.db")) == 120

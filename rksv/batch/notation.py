@@ -12,6 +12,7 @@ from rksv.receipt.amounts import to_cents
 from rksv.text import quoted
 
 _CLEAN_AMOUNT = re.compile(r"-?[0-9]{1,15}[.,][0-9]{2}")
+_EXPONENT = re.compile(r"[-+]?[0-9](?:[.,][0-9]{1,20})?[eE][-+]?[0-9]{1,2}")
 _DASHES = str.maketrans("−–—‐‑‒", "------")
 _CURRENCY = re.compile(r"€|euro?", re.IGNORECASE)
 _SIGNED = re.compile(
@@ -57,6 +58,11 @@ class Notation:
         if _CLEAN_AMOUNT.fullmatch(cell):
             self._marks.add(cell[-3])
             return int(cell[:-3] + cell[-2:])
+        if _EXPONENT.fullmatch(cell):
+            value = Decimal(cell.replace(",", "."))
+            if not value or int(value.as_tuple().exponent) <= 0:
+                return to_cents(value)
+            raise InputError(f"{quoted(cell)} may have been rounded by a spreadsheet; write the amount out")
         parts = _split_amount(cell)
         if parts is None:
             raise InputError(f"{quoted(cell)} is not an amount in euros")
@@ -161,5 +167,7 @@ def _split_amount(cell: str) -> tuple[str, str] | None:
 def looks_like_amount(cell: object) -> bool:
     if not isinstance(cell, str):
         return isinstance(cell, Decimal)
+    if _EXPONENT.fullmatch(cell):
+        return True
     parts = _split_amount(cell.strip("$£"))
     return bool(parts) and cell != "-" and not re.fullmatch(r"[0-9]{1,2}\.[0-9]{1,2}\.[0-9]{2,4}|\+?[0-9 ]{9,}", cell)
