@@ -103,6 +103,12 @@ def test_bad_input_gets_one_message_and_changes_nothing(cli, tmp_path, arguments
     assert (cli("status", "--json").lines, sorted(tmp_path.iterdir())) == before
 
 
+def test_a_stored_receipt_is_shown_even_if_its_picture_cannot_be_written(cli):
+    cli("init", "K")
+    os.makedirs("qr/1.png")
+    assert cli("sign", "-", "--json", "--qr-dir", "qr", input=SALE, status=2).lines[0]["number"] == "1"
+
+
 def test_a_closed_register_refuses_a_file(cli):
     cli("init", "K")
     cli("zero", "--kind", "closing")

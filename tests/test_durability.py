@@ -198,6 +198,7 @@ def test_the_store_refuses_to_change_its_records(register, store, sql):
         """state = replace(state, '"total": 100', '"total": 0')""",
         """state = replace(state, '"position": 2', '"position": 1')""",
         """state = replace(state, '"link": "', '"link": "A')""",
+        """state = replace(state, '"next_number": 2', '"next_number": 1')""",
         "state = '{}'",
         "state = ''",
         f"aes_key = '{forge.b64(bytes(32))}'",

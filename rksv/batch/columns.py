@@ -13,7 +13,7 @@ from rksv.receipt.amounts import FIELDS, field_of_rate
 from rksv.text import quoted
 
 _SPELLINGS = {
-    "kind": "kind art belegart belegtyp typ type",
+    "kind": "kind art belegart belegtyp buchungsart typ type",
     "number": "number nummer nr no belegnummer belegnr receiptnumber receiptno"
     " bonnummer bonnr rechnungsnummer rechnungsnr",
     "reference": "reference referenz ref",

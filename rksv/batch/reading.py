@@ -12,7 +12,7 @@ from typing import Any
 from rksv import files
 from rksv.batch import delimited, objects, workbook
 from rksv.batch.columns import Column, columns, header_score
-from rksv.batch.notation import Notation
+from rksv.batch.notation import Notation, looks_like_amount
 from rksv.batch.records import BadRow, Cell, Strangers, to_order
 from rksv.batch.sums import Sums
 from rksv.errors import InputError
@@ -22,6 +22,8 @@ from rksv.spool import Spool
 from rksv.text import printable, quoted
 
 _MAX_REMARKS = 20
+_PROSE = re.compile(r"[^\W\d_]{4}.* | .*[^\W\d_]{4}|^[-=*_]{2,}$")
+_MONEY_IN_PROSE = re.compile(r"[0-9][.,][0-9]{2}(?![0-9.])|€|euro", re.IGNORECASE)
 
 
 class Batch:
@@ -141,7 +143,7 @@ class Batch:
             try:
                 if sums.is_labelled(cells, notation):
                     self._remark(place, "the totals row is not signed")
-                elif type(cells[0]) is str and _is_remark(cells[0], filled, layout[0]):
+                elif type(cells[0]) is str and _is_remark(cells[0], filled, cells, layout[0]):
                     self._remark(place, f"the remark {quoted(cells[0])} is ignored")
                 else:
                     if len(cells) > len(layout):
@@ -160,18 +162,13 @@ class Batch:
             self._refuse(last, BadRow(doubt))
 
 
-def _is_remark(first: str, filled: int, column: Column) -> bool:
-    """A line of prose under or between the sales."""
-    if filled > 1:
-        return first.startswith("# ")
-    is_prose = re.search(r"[^\W\d_]{4}.* | .*[^\W\d_]{4}", first) is not None
-    return (
-        first.startswith("# ") or first.strip("-=*_") == "" != first[1:] or (is_prose and not _could_be(column, first))
-    )
-
-
-def _could_be(column: Column, text: str) -> bool:
-    return column.role == "amount" and re.search(r"[0-9][.,][0-9]{2}(?![0-9.])|euro", text, re.IGNORECASE) is not None
+def _is_remark(first: str, filled: int, cells: Sequence[Cell], column: Column) -> bool:
+    """A line of prose or a rule, under or between the sales."""
+    if filled > 1 or first.startswith("# "):
+        return first.startswith("# ") and not any(map(looks_like_amount, cells))
+    if column.role == "amount" and _MONEY_IN_PROSE.search(first):
+        return False
+    return _PROSE.search(first[:200]) is not None
 
 
 def _check_overhang(layout: Sequence[Column], cells: Sequence[Cell], commas: bool) -> None:

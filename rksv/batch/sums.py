@@ -34,11 +34,13 @@ class Sums:
         described = any(cells[place] is not None for place in self._descriptive if place < len(cells))
         self.doubtful = False
         if not described and self._rows and any(order.cents) and order.cents in self._candidates():
-            if self._described == self._rows and (self._rows > 1 or after_gap):
+            several_fields = order.cents.count(0) < 4
+            hardly_chance = after_gap or self._rows >= (2 if several_fields else 3)
+            stands_out = self._described == self._rows
+            if hardly_chance and stands_out:
                 self._at_last_total = self._all
                 return False
-            several_fields = order.cents.count(0) < 4
-            self.doubtful = after_gap or self._rows >= (2 if several_fields else 3)
+            self.doubtful = hardly_chance or stands_out
         self._all = tuple(map(add, self._all, order.cents))
         if order.kind == "training":
             self._training = tuple(map(add, self._training, order.cents))

@@ -38,9 +38,11 @@ class _Output(NamedTuple):
 
     def show(self, made: Iterable[Receipt]) -> list[Receipt]:
         every = receipts.with_automatic(made)
-        if self.qr_dir:  # first, so that a till which reads a line finds its picture
-            receipts.save_images(every, self.qr_dir)
-        receipts.list_receipts(every, self.as_json)
+        try:
+            if self.qr_dir:  # first, so that a till which reads a line finds its picture
+                receipts.save_images(every, self.qr_dir)
+        finally:  # they are stored, and a till that is not told might sell again
+            receipts.list_receipts(every, self.as_json)
         return every
 
 

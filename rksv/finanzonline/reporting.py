@@ -164,10 +164,9 @@ class _Reporter:
     def _already_so(self, duty: Duty, code: str, unanswered: bool) -> Answer | None:
         """After a refusal: the status which shows that an earlier try, or another till on this unit, got through."""
         client, register = self._client, self._register.id
-        if duty.what == "register-unit" and code in ("B10", "B28", "B30"):
+        if duty.what == "register-unit" and code in ("B10", "B28"):  # not B30: another key may hold that suffix
             answer = client.unit_status(duty.serial)
-            # B30 is about the suffix alone, which another key may hold.
-            return answer if answer.status in ("IN_BETRIEB", "AUSFALL") and (code != "B30" or unanswered) else None
+            return answer if answer.status in ("IN_BETRIEB", "AUSFALL") else None
         if duty.what in ("outage-start", "outage-end") and code in ("B13", "B19"):
             answer = client.unit_status(duty.serial)
             return answer if answer.status == ("AUSFALL" if duty.what == "outage-start" else "IN_BETRIEB") else None

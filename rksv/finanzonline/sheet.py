@@ -13,7 +13,7 @@ from rksv.stores import refuse_store_as_output
 _STYLE = """
 code { font: 1.05rem "DejaVu Sans Mono", Consolas, Menlo, "Liberation Mono", monospace; overflow-wrap: anywhere }
 th { width: 15rem } th span { display: block; font-weight: 400 }
-.digit { color: #1f5fa8; font-weight: 700 } .upper { text-decoration: underline }
+.digit { color: #1f5fa8; font-weight: 700 } .upper { border-bottom: 1px solid; padding-bottom: 1px }
 .key code { white-space: nowrap; margin-right: .55em } .qr { width: 55mm }
 @media print { body { margin: 0; font-size: 13px } h2 { margin-top: 1rem } }
 """

@@ -9,6 +9,7 @@ MAX_REGISTER_ID = 50  # FinanzOnline's limit
 MAX_NUMBER = 200
 MAX_REFERENCE = 200
 ZERO_PREFIX = "N-"
+_MAX_DIGITS = 600  # Python converts at least this many, and a foreign number may have more
 
 
 def _check_text(value: object, what: str, limit: int) -> str:
@@ -55,6 +56,6 @@ def check_number(value: object) -> str:
 def series_value(number: str, prefix: str = "") -> int:
     """The place of a number in the series ``prefix`` + 1, 2, 3, ...; 0 if it is not in it."""
     digits = number[len(prefix) :]
-    if digits.isdigit() and digits.isascii() and len(digits) <= MAX_NUMBER and number.startswith(prefix):
+    if digits.isdigit() and digits.isascii() and len(digits) <= _MAX_DIGITS and number.startswith(prefix):
         return int(digits)
     return 0

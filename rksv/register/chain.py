@@ -92,30 +92,30 @@ def advance(
     """The receipts that are due, then the order's own, and the head after them."""
     time, instant, total = admit(setup, head, order, now)
     entries: list[Entry] = []
-    is_sale = order.kind in SALE_KINDS
+    is_sale, must_sign = order.kind in SALE_KINDS, _needs_signature(head, order)
+    number = order.number or str(head.next_number)
+    body = body_of(setup, order, number, time, total) if is_sale else ""
     try:
         if outage == "force":
             raise UnavailableError("an outage receipt was asked for")
-        insist = outage == "refuse" or _needs_signature(head, order) is not None
+        insist = outage == "refuse" or must_sign is not None
         if head.outage or not is_sale or head.open_months != (time[:7],):
             for kind, covers, reference in _zero_receipts(head, order, time):
-                number = f"{ids.ZERO_PREFIX}{head.next_zero}"
-                body = body_of(setup, Order(kind, NO_AMOUNTS), number, time, head.total)
-                serial, jws = signing.signed(body, head.link, insist)
-                fields = (number, reference, kind, time, instant, str(head.total), serial, covers, jws)
+                zero = f"{ids.ZERO_PREFIX}{head.next_zero}"
+                zero_body = body_of(setup, Order(kind, NO_AMOUNTS), zero, time, head.total)
+                serial, jws = signing.signed(zero_body, head.link, insist)
+                fields = (zero, reference, kind, time, instant, str(head.total), serial, covers, jws)
                 entries.append(Entry(head.position + 1, *fields))
                 head = head.after(entries[-1], now)
             if not is_sale:
                 return entries, head
-        number = order.number or str(head.next_number)
-        serial, jws = signing.signed(body_of(setup, order, number, time, total), head.link, insist)
+        serial, jws = signing.signed(body, head.link, insist)
     except UnavailableError as error:
         if outage == "refuse":
             raise
-        if reason := _needs_signature(head, order):
-            raise UnavailableError(f"{error}; {reason}") from None
-        number = order.number or str(head.next_number)
-        serial, jws = signing.unsigned(body_of(setup, order, number, time, total), head.link)
+        if must_sign:
+            raise UnavailableError(f"{error}; {must_sign}") from None
+        serial, jws = signing.unsigned(body, head.link)
     entry = Entry(head.position + 1, number, order.reference, order.kind, time, instant, str(total), serial, None, jws)
     entries.append(entry)
     return entries, head.after(entry, now)

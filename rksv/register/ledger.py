@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from rksv.errors import InputError, StoreError
 from rksv.receipt import codes, counter
+from rksv.receipt.ids import series_value
 from rksv.receipt.model import Entry
 from rksv.receipt.sale import Order
 from rksv.register.chain import Setup
@@ -120,6 +121,7 @@ class Ledger:
         agrees = (
             (head.position, head.link, head.time) == (last.position, codes.link(last.jws), last.time)
             and head.total == int(last.total)
+            and head.next_number > series_value(last.number)
             and head.closed == (last.kind == "closing")
             and (codes.is_signed(last.jws) or head.outage is not None)
             and (

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import logging
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from itertools import islice
@@ -12,7 +13,7 @@ from typing import NamedTuple
 from rksv.dep.audit import audit
 from rksv.dep.parser import Parsed
 from rksv.dep.verifying import gather
-from rksv.errors import ConflictError, InputError, InvalidExportError, StoreError
+from rksv.errors import ConflictError, InputError, InvalidExportError
 from rksv.files import Path
 from rksv.receipt import vienna
 from rksv.receipt.identity import Identity
@@ -25,7 +26,7 @@ from rksv.register.ledger import Ledger, Roles
 from rksv.register.signer_source import SIGNER, Newcomer
 from rksv.register.units import check_successor
 from rksv.spool import Spool
-from rksv.stores import open_store
+from rksv.stores import is_postgres, open_store
 from rksv.stores.contract import Note, Store, UnitRow
 from rksv.text import counted, quoted
 
@@ -90,11 +91,10 @@ def store(location: Path, foreign: Foreign, newcomer: Newcomer | None) -> Ledger
     if newcomer:
         check_successor(newcomer.row.identity, foreign.identities)
         newcomer.unit.prove()
+    elif not is_postgres(location) and not os.path.exists(location):
+        raise InputError(f"there is no store to catch up; name a signer to continue {quoted(register)} in a new one")
     with ExitStack() as on_failure:
-        try:
-            target = on_failure.enter_context(closing(open_store(location, create=newcomer is not None)))
-        except StoreError as error:
-            raise error if newcomer else InputError(f"{error}; to create it, name a signer") from None
+        target = on_failure.enter_context(closing(open_store(location, create=newcomer is not None)))
         if target.find_register(register):
             ledger = Ledger(target, register)
             _catch_up(ledger, foreign, newcomer)

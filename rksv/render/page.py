@@ -10,11 +10,12 @@ _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2330; max-width: 58rem; margin: 2rem auto; padding: 0 1rem }
 h1 { font-size: 1.6rem; margin-bottom: .25rem; overflow-wrap: anywhere }
 h2 { font-size: 1.15rem; margin-top: 2.2rem }
-table { border-collapse: collapse; width: 100% }
+table { border-collapse: collapse; width: 100%; font-size: .9rem }
 th, td { text-align: left; vertical-align: top; padding: .35rem .6rem; border-bottom: 1px solid #d8dce3 }
-td.text { overflow-wrap: anywhere }
+td { white-space: nowrap }
+td.text { white-space: normal; overflow-wrap: anywhere }
 tfoot td { font-weight: 600; border-top: 2px solid #1c2330 }
-.figure { text-align: right; white-space: nowrap; font-variant-numeric: tabular-nums }
+.figure { text-align: right; font-variant-numeric: tabular-nums }
 .scroll { overflow-x: auto }
 .quiet { color: #566072 }
 .verdict { padding: .8rem 1rem; border-left: 6px solid; margin: 1rem 0 }
