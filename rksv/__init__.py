@@ -5,10 +5,9 @@ Public are the names here and in the ``__all__`` of ``rksv.qr``, ``rksv.signers`
 """
 
 import logging
+from importlib import import_module
+from typing import TYPE_CHECKING
 
-from rksv import qr
-from rksv.dep.report import Finding, Report
-from rksv.dep.verifying import verify
 from rksv.errors import (
     ClockError,
     ConflictError,
@@ -20,13 +19,44 @@ from rksv.errors import (
     StoreError,
     UnavailableError,
 )
-from rksv.receipt.model import Receipt
-from rksv.receipt.sale import Sale
-from rksv.register.backup import backup
-from rksv.register.register import Register
-from rksv.register.state import ChainState, step
-from rksv.register.status import Due, Status
 from rksv.version import VERSION
+
+# Type checkers and bundlers follow these imports. At run time a name is loaded when it is first used.
+if TYPE_CHECKING:
+    from rksv import qr
+    from rksv.dep.report import Finding, Report
+    from rksv.dep.verifying import verify
+    from rksv.receipt.model import Receipt
+    from rksv.receipt.sale import Sale
+    from rksv.register.backup import backup
+    from rksv.register.register import Register
+    from rksv.register.state import ChainState, step
+    from rksv.register.status import Due, Status
+else:
+    _HOMES = {
+        "ChainState": "register.state",
+        "Due": "register.status",
+        "Finding": "dep.report",
+        "Receipt": "receipt.model",
+        "Register": "register.register",
+        "Report": "dep.report",
+        "Sale": "receipt.sale",
+        "Status": "register.status",
+        "backup": "register.backup",
+        "step": "register.state",
+        "verify": "dep.verifying",
+    }
+
+    def __getattr__(name: str) -> object:
+        if name in ("finanzonline", "qr", "signers", "testing"):
+            return import_module(f"rksv.{name}")
+        if name not in _HOMES:
+            raise AttributeError(f"module 'rksv' has no attribute {name!r}")
+        return globals().setdefault(name, getattr(import_module(f"rksv.{_HOMES[name]}"), name))
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})
+
 
 __version__ = VERSION
 __all__ = [

@@ -251,7 +251,8 @@ def test_simulate_serves_a_till_and_takes_faults_over_http(cli, service):
 
 
 def commands(group=main, path=()):
-    for name, command in group.commands.items():
+    for name in group.list_commands(None):
+        command = group.get_command(None, name)
         yield from commands(command, (*path, name)) if isinstance(command, click.Group) else [(*path, name)]
 
 
@@ -264,7 +265,36 @@ def test_the_reference_names_every_command_and_flag(cli):
         assert [each for each in (f"rksv {' '.join(path)}", *flags) if each not in reference] == []
 
 
-def test_heavy_modules_load_only_when_used():
-    heavy = "{'requests', 'qrcode', 'ijson', 'psycopg', 'openpyxl', 'pkcs11', 'dateutil', 'zxingcpp'}"
-    script = f"import sys, rksv.cli; print({heavy} & sys.modules.keys())"
-    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"
+def test_each_command_is_listed_with_its_whole_first_line(cli):
+    for *group, name in [*commands(), ("signer",), ("finanzonline",)]:
+        first_line = cli(*group, name, "--help").stdout.split("\n\n")[1]
+        assert " ".join([name, *first_line.split()]) in " ".join(cli(*group, "--help").stdout.split())
+    assert set(main.commands) == {path[0] for path in commands()}
+
+
+HEAVY = {"requests", "qrcode", "ijson", "psycopg", "openpyxl", "pkcs11", "dateutil", "zxingcpp"}
+
+
+@pytest.mark.parametrize(
+    ("code", "unwanted"),
+    [
+        ("from rksv import *", HEAVY),
+        ("from rksv.cli import main; main(['status', '--help'], standalone_mode=False)", HEAVY),
+        ("from rksv.cli import main; main(['--help'], standalone_mode=False)", {*HEAVY, "cryptography"}),
+    ],
+)
+def test_heavy_modules_load_only_when_used(code, unwanted):
+    loaded = subprocess.check_output([sys.executable, "-c", f"{code}; import sys; print(*sys.modules)"], text=True)
+    assert unwanted & set(loaded.splitlines()[-1].split()) == set()
+
+
+def test_any_module_can_be_the_first_that_is_imported():
+    script = """if True:
+        import importlib, pkgutil, sys, rksv
+        names = [each.name for each in pkgutil.walk_packages(rksv.__path__, "rksv.") if "__main__" not in each.name]
+        for name in names:
+            for loaded in [each for each in sys.modules if each.split(".")[0] == "rksv"]:
+                del sys.modules[loaded]
+            importlib.import_module(name)
+        print(len(names))"""
+    assert int(subprocess.check_output([sys.executable, "-c", script])) > 100

@@ -22,21 +22,22 @@ if TYPE_CHECKING:
 
 _PIN = "RKSV_FINANZONLINE_PIN"
 _SETTINGS = {
-    "participant": "The participant id (Teilnehmer-Identifikation).",
-    "user": "The web-service user's id (Benutzer-Identifikation).",
-    "maker": "The VAT id of the till software's maker.",
-    "tax-number": "The client's, if a tax adviser reports.",
-    "url": "Another address than the live one, such as a simulator's.",
-    "ca": "The root certificate of that address.",
+    "participant": ("ID", "The participant id (Teilnehmer-Identifikation)."),
+    "user": ("ID", "The web-service user's id (Benutzer-Identifikation)."),
+    "maker": ("VAT_ID", "The VAT id of the till software's maker."),
+    "tax-number": ("NUMBER", "The client's, if a tax adviser reports."),
+    "url": ("URL", "Another address than the live one, such as a simulator's."),
+    "ca": ("FILE", "The root certificate of that address."),
 }
 _production_option = click.option("--production", is_flag=True, help="For real. Without it, FinanzOnline's test mode.")
 
 
 def _sending_options(command: F) -> F:
     command = register_options(json_option(command))
-    for name, text in reversed(_SETTINGS.items()):
+    for name, (metavar, text) in reversed(_SETTINGS.items()):
         variable = f"RKSV_FINANZONLINE_{name.upper().replace('-', '_')}"
-        command = click.option(f"--{name}", envvar=variable, help=f"{text}  [env: {variable}]")(command)
+        option = click.option(f"--{name}", envvar=variable, metavar=metavar, help=f"{text}  [env: {variable}]")
+        command = option(command)
     devices = click.Choice(["card", "own-hsm", "provider-hsm", "software"])
     command = click.option("--device", type=devices, help="What the unit is, where its URI does not tell.")(command)
     return _production_option(click.option("--dry-run", is_flag=True, help="Show what would be sent.")(command))
@@ -100,7 +101,7 @@ def _send(
 @finanzonline.command()
 @_sending_options
 def enrol(**options: Any) -> None:
-    """Register signing unit and till, and have the start receipt checked.
+    """Register unit and till, and have the start receipt checked.
 
     After a failure at any step, run it again.
     """
@@ -123,10 +124,13 @@ def sync(**options: Any) -> None:
 
 
 @finanzonline.command()
-@click.option("-o", "--output", default="finanzonline-sheet.html", show_default=True, metavar="FILE")
+@click.option("-o", "--output", default="finanzonline-sheet.html", show_default=True, metavar="FILE", help="The page.")
 @register_options
 def sheet(output: str, store: str, register_id: str | None) -> None:
-    """Write a printable page for enrolling by hand. It holds the AES key."""
+    """Write a printable page for enrolling by hand.
+
+    It holds the AES key, so it is secret.
+    """
     from rksv.finanzonline.sheet import sheet as write_sheet
 
     with Register.open(store, register_id) as register:
@@ -146,6 +150,7 @@ def confirm(what: str, subject: str | None, production: bool, store: str, regist
     """Record that you have reported something by hand.
 
     WHAT is a code that `rksv status` shows, such as check-annual, or enrolment for its three steps.
+    SUBJECT picks one of several: a serial or a receipt's number. A real till needs --production.
     """
     from rksv.finanzonline import reporting
 

@@ -15,7 +15,6 @@ import click
 
 from rksv import files
 from rksv.errors import InputError, InvalidExportError, RksvError, StoreError
-from rksv.signers.terminal import Terminal, terminal
 from rksv.text import printable
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -95,10 +94,9 @@ class _Warnings(logging.Handler):
 
 
 class Main(click.Group):
-    def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(self.commands)
-
     def invoke(self, ctx: click.Context) -> Any:
+        from rksv.signers.terminal import Terminal, terminal
+
         with suppress(AttributeError):  # a console's code page may lack a character of a receipt's number
             sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
         gc.set_threshold(50_000)  # a batch makes millions of tuples and no cycles

@@ -125,7 +125,10 @@ def check(uri: str | None, standby: bool, store: str, register_id: str | None, a
 @click.option("--remove", is_flag=True, help="With --standby: have none.")
 @register_options
 def set_(uri: str | None, standby: bool, remove: bool, store: str, register_id: str | None) -> None:
-    """Adopt a new signer, or without a URI the present one's renewed certificate."""
+    """Adopt a new signer or a renewed certificate.
+
+    Without a URI it asks the present signer for its certificate.
+    """
     if remove and (uri or not standby):
         raise InputError("--remove goes with --standby and no URI")
     with Register.open(store, register_id) as register:
@@ -170,7 +173,7 @@ def password(uri: str | None, store: str, register_id: str | None) -> None:
 @click.option("--product", type=click.Choice(["basic", "advanced", "premium"]), default="basic", show_default=True)
 @click.option("-o", "--output", required=True, metavar="FILE", help="A new file for the user name and password.")
 def create_account(uri: str, company: str, email: str, product: Any, output: str) -> None:
-    """As an A-Trust partner, buy an online account for a customer.
+    """Buy a customer's A-Trust online account, as a partner.
 
     A-Trust tells the password once, so the file for it is made before the order is sent.
     """
@@ -210,9 +213,9 @@ def create_account(uri: str, company: str, email: str, product: Any, output: str
 @_company_option
 @_email_option
 def issue(uri: str, company: str, email: str) -> None:
-    """Have an A-Trust appliance certify a free key, and print its label.
+    """Have an A-Trust appliance certify a free key.
 
-    The URI needs no label: atrust-hsm:?url=https://host/aSignRkHsm&user=NAME
+    It prints the key's label. The URI needs none: atrust-hsm:?url=https://host/aSignRkHsm&user=NAME
     """
     from rksv.signers.atrust_hsm import ATrustHsmSigner
 
