@@ -1,8 +1,10 @@
 import subprocess
 import sys
 import time
+from collections import Counter
 from contextlib import closing
 from hashlib import sha256
+from types import SimpleNamespace
 
 import pytest
 from cryptography.hazmat.primitives import serialization
@@ -94,6 +96,31 @@ def test_an_expired_token_gets_one_new_approval(service, connect):
     assert signer.identity() == first
 
 
+def calls(service):
+    return Counter(request.path.rpartition("/")[2] for request in service.requests)
+
+
+def test_one_authorization_serves_as_many_receipts_as_the_service_allows(enter):
+    service = enter(CscSimulator())
+    signer = enter(closing(open_signer(service.uri, secret=service.secret)))
+    for _ in range(201):
+        signer.sign(b"x")
+    assert calls(service) == {"info": 1, "authorize": 3, "signHash": 201}
+
+
+def test_an_authorization_that_ends_is_renewed_without_an_outage(enter, monkeypatch):
+    service = enter(CscSimulator())
+    with Register.create("shop.db", "K", signer=service.uri, secret=service.secret) as register:
+        service.expire_sessions()
+        service.requests.clear()
+        assert register.sign(Sale(normal="1")).signed
+        assert calls(service) == {"authorize": 1, "signHash": 2}
+        service.requests.clear()
+        monkeypatch.setattr("rksv.signers.csc.time", SimpleNamespace(monotonic=lambda: time.monotonic() + 300))
+        assert register.sign(Sale(normal="1")).signed
+        assert calls(service) == {"authorize": 1, "signHash": 1}
+
+
 def test_an_approval_that_never_comes_is_an_outage():
     with pytest.raises(UnavailableError, match="nobody approved"):
         LoopbackApproval(f"http://127.0.0.1:{postgres.free_port()}/", print, timeout=0.05)("https://host/?state=1")
@@ -123,7 +150,7 @@ def test_a_server_that_we_did_not_write(ministry, tmp_path, caplog, scal):
                     assert server.poll() is None and time.monotonic() < deadline
                     time.sleep(0.1)
             with Register.create("shop.db", "K", signer=uri) as register:
-                assert all(each.signed for each in register.sign_many([Sale(normal="1")] * 5))
+                assert all(each.signed for each in register.sign_many([Sale(normal="1")] * 25))
                 assert ministry.register_failures(register, tmp_path) == []
         finally:
             server.kill()

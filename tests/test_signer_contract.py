@@ -20,15 +20,15 @@ from support import forge, postgres, softhsm
 
 COFFEE = Sale(normal="3.60")
 SECRET = "very-s3cret-word"
-#: The simulator, what to add to its URI, and the requests that a receipt costs.
+#: The simulator, and what to add to its URI.
 REMOTE = {
-    "online": (partial(ATrustOnlineSimulator, password=SECRET), "", 1),
-    "online-no-session": (partial(ATrustOnlineSimulator, password=SECRET), "&session=off", 1),
-    "hsm-v2": (partial(ATrustHsmSimulator, password=SECRET), "", 1),
-    "hsm-v1": (partial(ATrustHsmSimulator, password=SECRET), "&api=1", 1),
-    "seal": (partial(ATrustSealSimulator, password=SECRET), "", 1),
-    "csc": (partial(CscSimulator, secret=SECRET), "", 2),
-    "csc-attended": (partial(CscSimulator, secret=SECRET, attended=True), "", None),
+    "online": (partial(ATrustOnlineSimulator, password=SECRET), ""),
+    "online-no-session": (partial(ATrustOnlineSimulator, password=SECRET), "&session=off"),
+    "hsm-v2": (partial(ATrustHsmSimulator, password=SECRET), ""),
+    "hsm-v1": (partial(ATrustHsmSimulator, password=SECRET), "&api=1"),
+    "seal": (partial(ATrustSealSimulator, password=SECRET), ""),
+    "csc": (partial(CscSimulator, secret=SECRET), ""),
+    "csc-attended": (partial(CscSimulator, secret=SECRET, attended=True), ""),
 }
 OUTAGES = "refuse hang drip reset lost-answer 429 500 503 html endless short-signature long-signature wrong-key".split()  # noqa: SIM905
 REFUSALS = {
@@ -61,7 +61,7 @@ def backend(request, enter):
             return SimpleNamespace(uri="software:key.pem", secret=None)
         if name == "pkcs11":
             return SimpleNamespace(uri=request.getfixturevalue("token"), secret=softhsm.PIN)
-        simulator, options, _ = REMOTE[name]
+        simulator, options = REMOTE[name]
         service = enter(simulator(tls=tls))
         service.uri += f"{options}&timeout={timeout}"
         if name == "csc-attended":
@@ -173,13 +173,13 @@ def test_a_connection_that_the_server_closed_is_no_outage(backend, name, tls):
         assert all(register.sign(COFFEE).signed for _ in range(10))
 
 
-@pytest.mark.parametrize("name", [name for name in REMOTE if REMOTE[name][2]])
+@pytest.mark.parametrize("name", [name for name in REMOTE if name != "csc-attended"])
 def test_in_steady_state_it_keeps_its_connection_and_sends_only_hashes(backend, name):
     service = backend(name)
     with create(service) as register:
         service.requests.clear()
         receipts = register.sign_many([COFFEE] * 10)
-        assert (len(service.requests), service.connections) == (10 * REMOTE[name][2], 1)
+        assert (len(service.requests), service.connections) == (10, 1)
         seen = b"".join(request.body for request in service.requests)
         assert receipts[0].jws[21:60].encode() not in seen and b"3,60" not in seen
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import time
 from contextlib import suppress
 from hashlib import sha256
 
@@ -17,6 +18,8 @@ from rksv.signers.uri import SignerURI
 __all__ = ["CredentialInfo", "CscClient", "CscSigner", "LoopbackApproval", "OAuth", "ServiceInfo", "Token"]
 
 DEFAULT_REDIRECT = "http://127.0.0.1:8765/callback"
+_MOST_AUTHORIZED = 1000
+_LONGEST_AUTHORIZED = 3600
 
 
 class CscSigner:
@@ -31,6 +34,9 @@ class CscSigner:
         self._provider = check_provider(provider)
         self._pin = pin
         self._token = token
+        #: How many signatures one authorization may cover; 0 until the service has said.
+        self._allowance = 0
+        self._sad, self._signatures_left, self._sad_ends = "", 0, 0.0
 
     def identity(self) -> Identity:
         try:
@@ -40,6 +46,7 @@ class CscSigner:
             info = self._client.credentials_info(self._credential, self._access())
         if not info.enabled:
             raise RefusedError("the CSC service has disabled this credential's key")
+        self._allowance = min(info.multisign, _MOST_AUTHORIZED) if info.scal == 1 else 1
         return Identity.from_certificate(self._provider, info.certificates[0], info.certificates[1:])
 
     def sign(self, data: bytes) -> bytes:
@@ -49,8 +56,24 @@ class CscSigner:
         with client._service.call():
             if code is not None:
                 return client.sign_hash(self._credential, client.token(code).value, digests)[0]
-            sad = client.credentials_authorize(self._credential, digests, self._pin, self._token)
-            return client.sign_hash(self._credential, sad, digests, self._token)[0]
+            if self._signatures_left and time.monotonic() < self._sad_ends:
+                # The service may end an authorization early. Refused credentials are not sent again.
+                with suppress(RefusedError):
+                    return self._sign_with_sad(digests)
+            self._authorize(digests)
+            return self._sign_with_sad(digests)
+
+    def _authorize(self, digests: list[bytes]) -> None:
+        if not self._allowance:
+            self.identity()
+        wanted, asked = self._allowance if self._allowance > 1 else digests, time.monotonic()
+        sad = self._client.credentials_authorize(self._credential, wanted, self._pin, self._token)
+        self._sad, self._signatures_left = sad.value, self._allowance
+        self._sad_ends = asked + 0.9 * min(max(sad.expires_in, 0), _LONGEST_AUTHORIZED)
+
+    def _sign_with_sad(self, digests: list[bytes]) -> bytes:
+        self._signatures_left -= 1
+        return self._client.sign_hash(self._credential, self._sad, digests, self._token)[0]
 
     def close(self) -> None:
         if self._attended and self._token:

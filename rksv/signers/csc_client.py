@@ -58,6 +58,8 @@ class CredentialInfo:
     certificates: tuple[bytes, ...] = field(repr=False)
     auth_mode: str
     multisign: int
+    #: 1 if signatures may be authorized by their number alone; 2 if only by their hashes.
+    scal: int
 
 
 class TokenExpired(RefusedError):
@@ -125,11 +127,10 @@ class CscClient:
             payload["clientData"] = oauth.client_data
         answer = service.send("POST", f"{service.base}/oauth2/token", payload)
         members = service.members(answer, code, oauth.client_secret)
-        lifetime = members.get("expires_in")
         return Token(
             service.text(members, "access_token"),
             str(members.get("token_type", "")),
-            lifetime if isinstance(lifetime, int) else 3600,
+            _lifetime(members.get("expires_in")),
         )
 
     def credentials_list(self, token: str | None = None) -> list[str]:
@@ -146,17 +147,21 @@ class CscClient:
             service.text(members.get("key"), "status") == "enabled",
             tuple(service.certificate(service.binary(each, "certificate")) for each in encoded),
             str(members.get("authMode", "")),
-            multisign if isinstance(multisign, int) else 1,
+            max(multisign, 1) if isinstance(multisign, int) else 1,
+            1 if str(members.get("SCAL")) == "1" else 2,
         )
 
     def credentials_authorize(
-        self, credential: str, digests: Sequence[bytes], pin: str | None = None, token: str | None = None
-    ) -> str:
-        """Authorize these hashes with nobody present; returns the SAD for ``sign_hash``."""
-        payload = {"credentialID": credential, "numSignatures": len(digests), "hash": _encoded(digests)}
+        self, credential: str, digests: Sequence[bytes] | int, pin: str | None = None, token: str | None = None
+    ) -> Token:
+        """Authorize these hashes, or at SCAL 1 this many, with nobody present; returns the SAD for ``sign_hash``."""
+        payload: dict[str, object] = {"credentialID": credential, "numSignatures": digests}
+        if not isinstance(digests, int):
+            payload |= {"numSignatures": len(digests), "hash": _encoded(digests)}
         if pin:
             payload["PIN"] = pin
-        return self._service.text(self._post("credentials/authorize", payload, token, pin), "SAD")
+        members = self._post("credentials/authorize", payload, token, pin)
+        return Token(self._service.text(members, "SAD"), "SAD", _lifetime(members.get("expiresIn")))
 
     def sign_hash(self, credential: str, sad: str, digests: Sequence[bytes], token: str | None = None) -> list[bytes]:
         """One signature of 64 bytes for each hash."""
@@ -215,6 +220,10 @@ class CscClient:
             except (ValueError, OverflowError):
                 raise self._service.garbled("ECDSA P-256 signature") from None
         return signature
+
+
+def _lifetime(seconds: object) -> int:
+    return seconds if isinstance(seconds, int) else 3600
 
 
 def _encoded(digests: Sequence[bytes]) -> list[str]:

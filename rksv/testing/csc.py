@@ -17,12 +17,13 @@ from rksv.testing.server import Clock, Rejection, Reply, Request
 from rksv.testing.signing import SigningSimulator, json_reply, standard, url_safe
 
 _METHODS = "info oauth2/authorize oauth2/token oauth2/revoke credentials/list credentials/info signatures/signHash"
-_MULTISIGN = 5
 
 
 class _Grant(NamedTuple):
-    #: None for the service as a whole.
+    #: None if any hashes may be signed.
     digests: list[bytes] | None
+    #: 0 for an access token, which signs nothing.
+    signatures: int
     expires: datetime
 
 
@@ -42,6 +43,7 @@ class CscSimulator(SigningSimulator):
         clock: Clock | None = None,
     ) -> None:
         self._attended = attended
+        self._multisign = 5 if attended else 100
         self._secret = self.secret = secret
         self._codes: dict[str, _Grant] = {}
         self._tokens: dict[str, _Grant] = {}
@@ -103,20 +105,25 @@ class CscSimulator(SigningSimulator):
                 return self._sign_hashes(members)
         self._reject(404)
 
-    def _issue(self, into: dict[str, _Grant], digests: list[bytes] | None) -> str:
+    def _issue(self, into: dict[str, _Grant], digests: list[bytes] | None, signatures: int = 0) -> str:
         value = secrets.token_urlsafe(24)
-        into[value] = _Grant(digests, self._now() + timedelta(seconds=300 if digests else 3600))
+        signatures = len(digests) if digests else signatures
+        into[value] = _Grant(digests, signatures, self._now() + timedelta(seconds=300 if signatures else 3600))
         return value
 
     def _bearer(self, request: Request) -> None:
         grant = self._tokens.get(request.headers.get("Authorization", "").removeprefix("Bearer "))
-        if self._attended and (grant is None or grant.digests or grant.expires < self._now()):
+        if self._attended and (grant is None or grant.signatures or grant.expires < self._now()):
             self._reject(401, "the access token is unknown or has expired")
 
-    def _check_credential(self, members: dict[str, Any], count: object = 1, digests: int = 1) -> None:
+    def _check_credential(self, members: dict[str, Any], count: Any = 1, digests: list[bytes] | None = None) -> None:
         if members.get("credentialID") != self.credential:
             self._reject(400, "invalid credentialID")
-        if count != digests or not 0 < digests <= _MULTISIGN:
+        if (
+            type(count) is not int
+            or not 0 < count <= self._multisign
+            or (digests is not None and len(digests) != count)
+        ):
             self._reject(400, "invalid numSignatures")
 
     def _digests(self, members: dict[str, Any]) -> list[bytes]:
@@ -135,7 +142,7 @@ class CscSimulator(SigningSimulator):
                 result = {"code": self._issue(self._codes, None)} if valid else {"error": "access_denied"}
             elif query["response_type"] == "code" and query["scope"] == "credential":
                 digests = [base64.urlsafe_b64decode(each) for each in query["hash"].split(",")]
-                self._check_credential(query, int(query["numSignatures"]), len(digests))
+                self._check_credential(query, int(query["numSignatures"]), digests)
                 result = {"code": self._issue(self._codes, digests)}
         except (KeyError, ValueError, TypeError, Rejection):
             pass
@@ -173,22 +180,28 @@ class CscSimulator(SigningSimulator):
                 "key": {"status": "enabled", "algo": ["1.2.840.10045.4.3.2"], "len": 256},
                 "cert": {"status": "valid", "certificates": [standard(key.certificate), standard(key.issuer)][:count]},
                 "authMode": "oauth2code" if self._attended else "explicit",
-                "multisign": _MULTISIGN,
+                "multisign": self._multisign,
+                **({} if self._attended else {"SCAL": "1"}),
             }
         )
 
     def _authorize_by_pin(self, members: dict[str, Any]) -> Reply:
-        digests = self._digests(members)
-        self._check_credential(members, members.get("numSignatures"), len(digests))
+        digests = self._digests(members) if "hash" in members else None
+        self._check_credential(members, members.get("numSignatures"), digests)
         if members.get("PIN") != self._secret:
             return json_reply({"error": "invalid_pin"}, 400)
-        return json_reply({"SAD": self._issue(self._tokens, digests), "expiresIn": 300})
+        return json_reply({"SAD": self._issue(self._tokens, digests, members["numSignatures"]), "expiresIn": 300})
 
     def _sign_hashes(self, members: dict[str, Any]) -> Reply:
         self._check_credential(members)
-        digests, grant = self._digests(members), self._tokens.pop(self._text(members, "SAD"), None)
-        if grant is None or grant.digests != digests or grant.expires < self._now():
+        digests, sad = self._digests(members), self._text(members, "SAD")
+        grant = self._tokens.pop(sad, None)
+        if grant is None or grant.expires < self._now():
+            self._reject(400, "the SAD is unknown, used up or has expired")
+        if grant.digests not in (None, digests) or not 0 < len(digests) <= grant.signatures:
             self._reject(400, "the SAD is not for these hashes")
+        if left := grant.signatures - len(digests):
+            self._tokens[sad] = grant._replace(signatures=left)
         if members.get("signAlgo") != "1.2.840.10045.4.3.2":
             self._reject(400, "invalid signAlgo")
         # Services differ, so one flow answers in DER and the other with r and s.
