@@ -1,6 +1,8 @@
 import json
 import shutil
 import subprocess
+import sys
+from types import SimpleNamespace
 
 import pytest
 from PIL import Image
@@ -40,6 +42,13 @@ def test_an_independent_reader_decodes_every_form(tmp_path, monkeypatch, code, f
         lines = qr.text(code, invert=invert).split("\n")
         draw([[(char in half) != invert for char in line] for line in lines for half in ("▀█", "▄█")], name)
     assert {zbar(path) for path in tmp_path.glob("*.png")} == {code}
+
+
+def test_a_zxing_without_the_newer_writer_is_passed_over(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "zxingcpp", SimpleNamespace())
+    monkeypatch.setattr(rendering, "_fast_encoder", rendering._fast_encoder.__wrapped__)
+    (tmp_path / "code.png").write_bytes(qr.png(PLAIN))
+    assert zbar(tmp_path / "code.png") == PLAIN
 
 
 def test_the_quiet_zone_can_be_left_to_the_printer():

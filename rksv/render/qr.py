@@ -42,6 +42,10 @@ def _fast_encoder() -> Callable[[str], list[bytes]]:
         modules = image.tobytes().translate(to_modules)
         return [modules[start : start + width] for start in range(0, len(modules), width)]
 
+    try:
+        encode("_")
+    except (AttributeError, TypeError):  # an older zxing-cpp, which something else installed
+        return _with_qrcode
     return encode
 
 
