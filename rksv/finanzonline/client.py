@@ -20,7 +20,6 @@ from rksv.transport import Transport
 
 URL = "https://finanzonline.bmf.gv.at/fonws/ws"
 Device = Literal["card", "own-hsm", "provider-hsm", "software"]
-DEVICES = ("card", "own-hsm", "provider-hsm", "software")
 OutageReason = Literal["lost", "fault", "other"]
 EndReason = Literal["planned", "irreparable"]
 

@@ -70,7 +70,7 @@ class SqliteStore(Store):
         uri = _uri(self.path, mode)
         try:
             self._db = sqlite3.connect(
-                uri, contract.WAIT_SECONDS, isolation_level=None, check_same_thread=False, uri=True
+                uri, timeout=contract.WAIT_SECONDS, isolation_level=None, check_same_thread=False, uri=True
             )
         except sqlite3.Error as error:
             raise self._failure(error) from None
