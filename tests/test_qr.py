@@ -20,9 +20,9 @@ def tool(name):
 
 
 def zbar(path):
-    return subprocess.run(
-        [tool("zbarimg"), "-q", "--raw", "--oneshot", "-Sbinary", path], capture_output=True
-    ).stdout.decode()
+    # QR alone: now and then zbar also sees a Codabar among the modules.
+    options = ["-q", "--raw", "--oneshot", "-Sdisable", "-Sqrcode.enable", "-Sbinary"]
+    return subprocess.run([tool("zbarimg"), *options, path], capture_output=True).stdout.decode()
 
 
 def draw(rows, path):
