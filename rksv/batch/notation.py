@@ -8,10 +8,9 @@ from decimal import Decimal
 
 from rksv.errors import InputError
 from rksv.receipt import vienna
-from rksv.receipt.amounts import to_cents
+from rksv.receipt.amounts import CLEAN_AMOUNT, to_cents
 from rksv.text import quoted
 
-_CLEAN_AMOUNT = re.compile(r"-?[0-9]{1,15}[.,][0-9]{2}")
 _EXPONENT = re.compile(r"[-+]?[0-9](?:[.,][0-9]{1,20})?[eE][-+]?[0-9]{1,2}")
 _DASHES = str.maketrans("−–—‐‑‒", "------")
 _CURRENCY = re.compile(r"€|euro?", re.IGNORECASE)
@@ -55,7 +54,7 @@ class Notation:
             if isinstance(cell, Decimal):
                 return to_cents(cell)
             raise InputError(f"{quoted(cell)} is not an amount")
-        if _CLEAN_AMOUNT.fullmatch(cell):
+        if CLEAN_AMOUNT.fullmatch(cell):
             self._marks.add(cell[-3])
             return int(cell[:-3] + cell[-2:])
         if _EXPONENT.fullmatch(cell):

@@ -18,7 +18,8 @@ NO_AMOUNTS: Cents = (0, 0, 0, 0, 0)
 _FIELD_OF_RATE = {Decimal(20): 0, Decimal(10): 1, Decimal(13): 2, Decimal(19): 4, Decimal("4.9"): 4}
 _OTHER_RATES = 3
 _MAX_DIGITS = 37  # a 16-byte counter holds no more euros than this
-_CLEAN = re.compile(r"-?[0-9]{1,15}[.,][0-9]{2}")
+#: Two decimals and no grouping, which can be read in one way only.
+CLEAN_AMOUNT = re.compile(r"-?[0-9]{1,15}[.,][0-9]{2}")
 _PLAIN = re.compile(r"[-+]?[0-9]+(?:[.,][0-9]+)?")
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{2}0")
 
@@ -26,7 +27,7 @@ _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{2}0")
 def to_cents(value: object) -> int:
     """The exact cents of an amount in euros. Nothing is rounded."""
     if isinstance(value, str):
-        if _CLEAN.fullmatch(value):
+        if CLEAN_AMOUNT.fullmatch(value):
             return int(value[:-3] + value[-2:])
         text = value.strip()
         if not _PLAIN.fullmatch(text):
