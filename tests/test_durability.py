@@ -17,6 +17,7 @@ import rksv
 from rksv import Register, Sale, StoreError
 from rksv.stores import turns
 from support import COMMAND, Card, forge, run
+from support.checks import assert_register_sound
 from support.crashing import kill_and_resume
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")
@@ -25,10 +26,7 @@ ROWS = 5000
 
 def assert_sound(store, register_id=None):
     with Register.open(store, register_id) as register:
-        receipts = list(register.receipts())
-        forge.assert_sound([each.jws for each in receipts], register.aes_key)
-        assert register.verify().valid
-    return [each for each in receipts if each.kind == "sale"]
+        return assert_register_sound(register)
 
 
 @pytest.fixture

@@ -8,6 +8,7 @@ from rksv import InputError, Register, Sale
 from rksv.receipt import codes, counter
 from rksv.signers import Identity
 from support import FIXTURES, Card, forge
+from support.checks import assert_register_sound
 
 DEMO_KEY = "WQRtiiya3hYh/Uz44Bv3x8ETl1nrH6nCdErn69g5/lU="
 KNOWN = json.loads((FIXTURES / "receipts.json").read_text("utf-8"))
@@ -119,5 +120,4 @@ def test_the_counter_holds_its_whole_range_and_no_more(size):
             register.sign(Sale(normal=euros(step)))
             with pytest.raises(InputError, match=f"counter of {size} bytes"):
                 register.sign(Sale(normal=beyond))
-        forge.assert_sound([each.jws for each in register.receipts()], register.aes_key)
-        assert register.verify().valid
+        assert_register_sound(register)

@@ -17,6 +17,7 @@ from rksv.signers import SoftwareSigner, open_signer
 from rksv.signers.terminal import Terminal, terminal
 from rksv.testing import ATrustHsmSimulator, ATrustOnlineSimulator, ATrustSealSimulator, CscSimulator
 from support import forge, postgres, softhsm
+from support.checks import assert_register_sound
 
 COFFEE = Sale(normal="3.60")
 SECRET = "very-s3cret-word"
@@ -81,11 +82,6 @@ def signing_calls(name):
     return "signHash" if name.startswith("csc") else "/Sign"
 
 
-def assert_sound(register):
-    forge.assert_sound([each.jws for each in register.receipts()], register.aes_key)
-    assert register.verify().valid
-
-
 @pytest.mark.parametrize("name", [*REMOTE, "software", "pkcs11"])
 def test_its_chain_passes_the_ministry(ministry, backend, tmp_path, name):
     service = backend(name, tls=True)
@@ -111,7 +107,7 @@ def test_a_passing_fault_is_an_outage(backend, clock, name, fault):
     service.recover()
     with Register.open("shop.db", secret=SECRET, clock=clock) as register:
         assert [each.kind for each in register.sign(COFFEE).preceded_by] == ["collective"]
-        assert_sound(register)
+        assert_register_sound(register)
 
 
 @pytest.mark.parametrize("fault", REFUSALS)
@@ -126,7 +122,7 @@ def test_a_refusal_raises_and_records_nothing(backend, name, fault):
         assert register.status().receipts == 1
         assert not any("moved" in request.path for request in service.requests)
         assert not register.sign(COFFEE, outage="force").signed
-        assert_sound(register)
+        assert_register_sound(register)
 
 
 @pytest.mark.parametrize("name", [name for name in REMOTE if name != "csc-attended"])
@@ -159,7 +155,7 @@ def test_a_renewed_certificate_is_named_and_adopted(backend, name, tmp_path):
         register.set_signer(service.uri, secret=SECRET)
         serials = [each.code.split("_")[11] for each in (register.start_receipt, register.sign(COFFEE))]
         assert serials[0] != serials[1]
-        assert_sound(register)
+        assert_register_sound(register)
 
 
 @pytest.mark.parametrize("tls", [False, True])

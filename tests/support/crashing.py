@@ -5,7 +5,8 @@ import subprocess
 import time
 
 from rksv import Register
-from support import COMMAND, forge, run
+from support import COMMAND, run
+from support.checks import assert_register_sound
 
 
 def kill_and_resume(store, folder, kills, random):
@@ -21,11 +22,8 @@ def kill_and_resume(store, folder, kills, random):
         finish = run("sign", sales, "--store", store, "--json")
         assert finish.returncode == 0, finish.stderr
     with Register.open(store) as register:
-        receipts = list(register.receipts())
-        assert [str(each.amounts["normal"]) for each in receipts if each.kind == "sale"] == expected
-        forge.assert_sound([each.jws for each in receipts], register.aes_key)
-        assert register.verify().valid
-    return hits, len(receipts)
+        assert [str(each.amounts["normal"]) for each in assert_register_sound(register)] == expected
+        return hits, register.status().receipts
 
 
 def _kill_once(store, sales, random):

@@ -11,7 +11,7 @@ import zipfile
 from contextlib import suppress
 from pathlib import Path
 
-from support import ROOT
+from support import ROOT, forge
 
 # The only copy in a package registry lies among this wheel's test files. Nothing of it is installed.
 WHEEL = "odoo-addon-l10n-at-pos-rksv==19.0.1.5.4.4"
@@ -65,7 +65,7 @@ def _states(tool, source, keys):
 
 def failures(export, keys):
     """The reports that are missing or do not say PASS. Its exit status is 0 either way."""
-    count = sum(len(group["Belege-kompakt"]) for group in json.loads(Path(export).read_bytes())["Belege-Gruppe"])
+    count = len(forge.receipts_in(Path(export)))
     states = _states("depformat", export, keys)
     expected = [
         "DEP-global.json",
