@@ -10,6 +10,7 @@ import support
 from rksv import Register
 from rksv.cli import main
 from support import postgres, softhsm
+from support.crashing import ROWS
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
@@ -67,6 +68,12 @@ def token(tmp_path_factory):
 @pytest.fixture(params=["sqlite", "postgres"])
 def store(request, tmp_path):
     return str(tmp_path / "shop.db") if request.param == "sqlite" else request.getfixturevalue("server").new_database()
+
+
+@pytest.fixture
+def sales(tmp_path):
+    (tmp_path / "sales.csv").write_text("kind,normal\n" + "".join(f"sale,{index}.00\n" for index in range(1, ROWS + 1)))
+    return "sales.csv"
 
 
 @pytest.fixture

@@ -7,9 +7,7 @@ from hashlib import sha256
 
 import pytest
 import requests
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec, utils
+from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.serialization import pkcs12
 
 from rksv import CredentialsError, InputError, RefusedError, Register, Sale, UnavailableError
@@ -19,14 +17,9 @@ from rksv.signers.atrust_online import ATrustOnlineSigner
 from rksv.signers.atrust_seal import ATrustSealSigner
 from rksv.testing import ATrustHsmSimulator, ATrustOnlineSimulator, ATrustSealSimulator
 from support import forge
+from support.checks import DATA, assert_signed
 
-DATA = b"header.payload"
 PAYLOAD = "_R1-AT1_Kässa_1"
-
-
-def assert_signed(certificate, signature, data=DATA):
-    der = utils.encode_dss_signature(int.from_bytes(signature[:32], "big"), int.from_bytes(signature[32:], "big"))
-    x509.load_der_x509_certificate(certificate).public_key().verify(der, data, ec.ECDSA(hashes.SHA256()))
 
 
 def assert_jws(certificate, jws):

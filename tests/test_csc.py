@@ -8,13 +8,13 @@ from types import SimpleNamespace
 
 import pytest
 from cryptography.hazmat.primitives import serialization
-from test_atrust import assert_signed
 
 from rksv import CredentialsError, RefusedError, Register, Sale, UnavailableError
 from rksv.signers import open_signer
 from rksv.signers.csc import CscClient, CscSigner, LoopbackApproval, OAuth
 from rksv.testing import CscSimulator
-from support import forge, postgres
+from support import forge, free_port
+from support.checks import assert_signed
 
 DUMMY = """
 external-url-prefix: "http://127.0.0.1"
@@ -123,7 +123,7 @@ def test_an_authorization_that_ends_is_renewed_without_an_outage(enter, monkeypa
 
 def test_an_approval_that_never_comes_is_an_outage():
     with pytest.raises(UnavailableError, match="nobody approved"):
-        LoopbackApproval(f"http://127.0.0.1:{postgres.free_port()}/", print, timeout=0.05)("https://host/?state=1")
+        LoopbackApproval(f"http://127.0.0.1:{free_port()}/", print, timeout=0.05)("https://host/?state=1")
 
 
 def test_a_library_call_never_waits_for_a_person_unasked(service):
@@ -137,7 +137,7 @@ def test_a_server_that_we_did_not_write(ministry, tmp_path, caplog, scal):
         form = serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
         (tmp_path / f"{name}.pem").write_bytes(forge.Key(serial).private.private_bytes(*form))
     (tmp_path / "pki.yml").write_text(DUMMY)
-    port = postgres.free_port()
+    port = free_port()
     uri = f"csc:shop/till?url=http://127.0.0.1:{port}/csc/v1&provider=AT1"
     with subprocess.Popen([sys.executable, "-m", "csc_dummy", "pki.yml", str(port), scal]) as server:
         try:

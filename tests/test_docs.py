@@ -17,7 +17,7 @@ from rksv import Register, Sale
 from rksv.dep.report import WARNINGS
 from rksv.signers import open_signer
 from rksv.testing import ATrustOnlineSimulator, FinanzOnlineSimulator, pki
-from support import FIXTURES, ROOT, Clock, forge, postgres
+from support import FIXTURES, ROOT, Clock, forge, free_port
 from support.mistakes import MISTAKES
 
 PAGES = {path.name: path for path in (ROOT / "README.rst", *sorted((ROOT / "docs").glob("*.rst")))}
@@ -61,7 +61,7 @@ def test_the_examples_run(name, cli, enter, monkeypatch):
     monkeypatch.setattr("rksv.signers.atrust_online.PRODUCTION_URL", online.url)
     monkeypatch.setenv("RKSV_SIGNER_SECRET", online.secret)
     # Should an example name a real host after all, its request ends here.
-    monkeypatch.setenv("https_proxy", f"http://127.0.0.1:{postgres.free_port()}")
+    monkeypatch.setenv("https_proxy", f"http://127.0.0.1:{free_port()}")
     os.symlink(FIXTURES, "fixtures")
     names = {}
     for now, language, block in EXAMPLE.findall(text(name)):

@@ -4,48 +4,22 @@ import json
 import os
 import random
 import signal
-import sqlite3
 import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
 
 import pytest
 
 import rksv
 from rksv import Register, Sale, StoreError
 from rksv.stores import turns
-from support import COMMAND, Card, forge, run
-from support.checks import assert_register_sound
-from support.crashing import kill_and_resume
+from support import COMMAND, Card, forge, run, start
+from support.checks import assert_sound
+from support.crashing import assert_resumes, kill_and_resume
+from support.databases import execute
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")
-ROWS = 5000
-
-
-def assert_sound(store, register_id=None):
-    with Register.open(store, register_id) as register:
-        return assert_register_sound(register)
-
-
-@pytest.fixture
-def sales(tmp_path):
-    (tmp_path / "sales.csv").write_text("kind,normal\n" + "".join(f"sale,{index}.00\n" for index in range(1, ROWS + 1)))
-    return "sales.csv"
-
-
-def start(*arguments, **options):
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    return subprocess.Popen([*COMMAND, *map(str, arguments)], **pipes | options)
-
-
-def assert_resumes(store, sales, shown):
-    stored = {each.jws for each in assert_sound(store)}
-    assert len(stored) < ROWS
-    assert {json.loads(line)["jws"] for line in shown.split("\n")[:-1]} <= stored
-    assert run("sign", sales, "--store", store).returncode == 0
-    assert [each.amounts["normal"] for each in assert_sound(store)] == list(range(1, ROWS + 1))
 
 
 def test_kills_at_random_moments_lose_and_double_nothing(store, tmp_path):
@@ -169,17 +143,6 @@ def test_a_hanging_signer_stalls_no_other_register(store):
         assert rksv.backup(store, "copy.db") == {"A": 1, "B": 2}
         assert not hanging.done()
         stuck.open.set()
-
-
-def execute(store, sql):
-    if "://" not in store:
-        with closing(sqlite3.connect(store, isolation_level=None)) as database:
-            return database.execute(sql).fetchall()
-    import psycopg
-
-    with psycopg.connect(store, autocommit=True) as database:
-        cursor = database.execute(sql)
-        return cursor.fetchall() if cursor.description else []
 
 
 @pytest.mark.parametrize(

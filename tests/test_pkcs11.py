@@ -1,11 +1,11 @@
 from contextlib import closing
 
 import pytest
-from test_atrust import DATA, assert_signed
 
 from rksv import CredentialsError, InputError, Register, Sale
 from rksv.signers import open_signer
 from support import softhsm
+from support.checks import DATA, assert_signed
 
 
 @pytest.mark.parametrize(("option", "serial"), [("", softhsm.RKSV_SERIAL), ("&cert-serial=0BAD", softhsm.OTHER_SERIAL)])

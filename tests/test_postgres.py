@@ -7,10 +7,11 @@ import traceback
 from contextlib import suppress
 
 import pytest
-from test_durability import assert_resumes, assert_sound, sales, start  # noqa: F401
 
 from rksv import Register, RksvError, Sale, StoreError
-from support import postgres
+from support import free_port, postgres, start
+from support.checks import assert_sound
+from support.crashing import assert_resumes
 
 
 class Proxy:
@@ -59,7 +60,7 @@ def test_a_lost_commit_and_a_retry_give_one_receipt(server, cut, then_down):
     assert len(assert_sound(url)) == 1
 
 
-def test_the_server_stops_in_mid_batch(server, sales):  # noqa: F811
+def test_the_server_stops_in_mid_batch(server, sales):
     url = server.new_database()
     with Register.create(url, "K") as idle, start("sign", sales, "--store", url, "--json") as process:
         shown = process.stdout.readline()
@@ -116,5 +117,5 @@ def test_fifty_registers_from_five_processes(server, enter):
 )
 def test_passwords_stay_out_of_messages(server, url):
     with pytest.raises(RksvError) as caught:
-        Register.open(url.format(port=server.port, closed=postgres.free_port()))
+        Register.open(url.format(port=server.port, closed=free_port()))
     assert "ter2" not in "".join(traceback.format_exception(caught.value))

@@ -16,7 +16,7 @@ from rksv import CredentialsError, RefusedError, Register, RksvError, Sale, Unav
 from rksv.signers import SoftwareSigner, open_signer
 from rksv.signers.terminal import Terminal, terminal
 from rksv.testing import ATrustHsmSimulator, ATrustOnlineSimulator, ATrustSealSimulator, CscSimulator
-from support import forge, postgres, softhsm
+from support import forge, free_port, softhsm
 from support.checks import assert_register_sound
 
 COFFEE = Sale(normal="3.60")
@@ -66,7 +66,7 @@ def backend(request, enter):
         service = enter(simulator(tls=tls))
         service.uri += f"{options}&timeout={timeout}"
         if name == "csc-attended":
-            service.uri += f"&redirect=http://127.0.0.1:{postgres.free_port()}/back"
+            service.uri += f"&redirect=http://127.0.0.1:{free_port()}/back"
             terminal.set(Terminal(lambda _: None, browser(service)))
             request.addfinalizer(lambda: terminal.set(None))
         return service

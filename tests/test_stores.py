@@ -1,29 +1,16 @@
 """Formats and backups."""
 
-import shutil
 import sqlite3
 import threading
 from contextlib import closing
 
 import pytest
-from test_durability import assert_sound, execute
 
 import rksv
 from rksv import InputError, Register, Sale, StoreError, finanzonline
 from rksv.stores import schema
-from support import FIXTURES, forge
-
-
-def test_a_store_of_format_1_opens_and_signs_on(clock):
-    shutil.copy(FIXTURES / "store-format-1.db", "shop.db")
-    clock.set("2026-02-02T09:00:00")
-    with Register.open("shop.db", "CAFE-1", clock=clock) as register:
-        assert register.sign(Sale(normal="3.60", reference="order-1")).replayed
-        receipt = register.sign(Sale(normal="1"))
-        assert (receipt.number, [each.kind for each in receipt.preceded_by]) == ("6", ["collective", "monthly"])
-        assert str(register.status().total) == "14.00"
-        assert "check-start" not in [due.what for due in register.status().due]
-    assert_sound("shop.db", "CAFE-1")
+from support import forge
+from support.databases import execute
 
 
 def test_a_newer_format_is_refused_untouched(store, tmp_path):

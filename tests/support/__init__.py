@@ -1,6 +1,7 @@
 """What the tests and the scripts share."""
 
 import os
+import socket
 import subprocess
 import sys
 from datetime import datetime, timedelta
@@ -20,6 +21,17 @@ COMMAND = [sys.executable, "-m", "rksv"]
 def run(*arguments, **options):
     """The command in a process of its own."""
     return subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options)
+
+
+def start(*arguments, **options):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([*COMMAND, *map(str, arguments)], **pipes | options)
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
 
 
 class Clock:

@@ -6,7 +6,17 @@ import time
 
 from rksv import Register
 from support import COMMAND, run
-from support.checks import assert_register_sound
+from support.checks import assert_register_sound, assert_sound
+
+ROWS = 5000
+
+
+def assert_resumes(store, sales, shown):
+    stored = {each.jws for each in assert_sound(store)}
+    assert len(stored) < ROWS
+    assert {json.loads(line)["jws"] for line in shown.split("\n")[:-1]} <= stored
+    assert run("sign", sales, "--store", store).returncode == 0
+    assert [each.amounts["normal"] for each in assert_sound(store)] == list(range(1, ROWS + 1))
 
 
 def kill_and_resume(store, folder, kills, random):
