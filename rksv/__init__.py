@@ -24,27 +24,31 @@ from rksv.version import VERSION
 # Type checkers and bundlers follow these imports. At run time a name is loaded when it is first used.
 if TYPE_CHECKING:
     from rksv import qr
-    from rksv.dep.report import Finding, Report
-    from rksv.dep.verifying import verify
+    from rksv import signers as signers
+    from rksv.audit.report import Finding, Report
+    from rksv.audit.verifying import verify
+    from rksv.batch.signing import Batch
+    from rksv.chain.state import ChainState, step
+    from rksv.duties.duty import Due
     from rksv.receipt.model import Receipt
     from rksv.receipt.sale import Sale
     from rksv.register.backup import backup
     from rksv.register.register import Register
-    from rksv.register.state import ChainState, step
-    from rksv.register.status import Due, Status
+    from rksv.register.status import Status
 else:
     _HOMES = {
-        "ChainState": "register.state",
-        "Due": "register.status",
-        "Finding": "dep.report",
+        "Batch": "batch.signing",
+        "ChainState": "chain.state",
+        "Due": "duties.duty",
+        "Finding": "audit.report",
         "Receipt": "receipt.model",
         "Register": "register.register",
-        "Report": "dep.report",
+        "Report": "audit.report",
         "Sale": "receipt.sale",
         "Status": "register.status",
         "backup": "register.backup",
-        "step": "register.state",
-        "verify": "dep.verifying",
+        "step": "chain.state",
+        "verify": "audit.verifying",
     }
 
     def __getattr__(name: str) -> object:
@@ -60,6 +64,7 @@ else:
 
 __version__ = VERSION
 __all__ = [
+    "Batch",
     "ChainState",
     "ClockError",
     "ConflictError",

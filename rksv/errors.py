@@ -5,15 +5,14 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from rksv.dep.report import Report
-    from rksv.receipt.model import Receipt
+    import rksv  # for the public names of two attributes' types; every layer may import this module
 
 
 class RksvError(Exception):
     """The root of every error that this library raises on purpose."""
 
     #: When ``sign_many`` fails part-way: the receipts that it had stored by then.
-    receipts: tuple[Receipt, ...] = ()
+    receipts: tuple[rksv.Receipt, ...] = ()
 
 
 class InputError(RksvError):
@@ -31,7 +30,7 @@ class ClockError(InputError):
 class InvalidExportError(InputError):
     """An export cannot be taken over because it has errors; ``report`` lists them."""
 
-    report: Report
+    report: rksv.Report
 
 
 class UnavailableError(RksvError):

@@ -14,7 +14,7 @@ import docutils.core
 import pytest
 
 from rksv import Register, Sale
-from rksv.dep.report import WARNINGS
+from rksv.audit.report import WARNINGS
 from rksv.signers import open_signer
 from rksv.testing import ATrustOnlineSimulator, FinanzOnlineSimulator, pki
 from support import FIXTURES, ROOT, Clock, forge, free_port

@@ -8,9 +8,10 @@ from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
+from rksv._internal.text import quoted
 from rksv.errors import InputError
 from rksv.receipt.amounts import FIELDS, field_of_rate
-from rksv.text import quoted
+from rksv.receipt.model import Kind
 
 _SPELLINGS = {
     "kind": "kind art belegart belegtyp buchungsart typ type",
@@ -34,7 +35,7 @@ _GROSS = re.compile(r"(brutto|gross|umsatz|betrag|satz|amount|rate|inkl(ust|mwst
 _COUNTS = re.compile(
     r"(tisch|table|menge|anzahl|qty|quantity|stuck|gaste|guests|personen|kass[ae]|plz|zeile|row|index|pos).*|.*(id|nr|nummer|number)|"
 )
-_KINDS = {
+_KINDS: dict[Kind, str] = {
     "sale": "sale verkauf barverkauf standard standardbeleg normal normalbeleg barumsatz umsatz",
     "storno": "storno stornobuchung stornobeleg stornierung cancellation reversal",
     "training": "training trainingsbuchung trainingsbeleg trainingbeleg schulung",

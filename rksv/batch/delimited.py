@@ -9,11 +9,11 @@ from contextlib import suppress
 from itertools import islice
 from typing import TextIO
 
-from rksv import files
+from rksv._internal import files
+from rksv._internal.text import clipped
 from rksv.batch.columns import header_score
 from rksv.batch.records import Cell
 from rksv.errors import InputError
-from rksv.text import clipped
 
 HEADER_SEARCH = 100
 # The semicolon comes first, so that a single column of 12,50 stays a single column.

@@ -6,10 +6,10 @@ import re
 from datetime import datetime, timedelta, timezone
 from decimal import Decimal
 
+from rksv._internal.text import quoted
 from rksv.errors import InputError
 from rksv.receipt import vienna
 from rksv.receipt.amounts import CLEAN_AMOUNT, to_cents
-from rksv.text import quoted
 
 _EXPONENT = re.compile(r"[-+]?[0-9](?:[.,][0-9]{1,20})?[eE][-+]?[0-9]{1,2}")
 _DASHES = str.maketrans("−–—‐‑‒", "------")

@@ -9,14 +9,14 @@ from decimal import Decimal
 from functools import lru_cache
 from typing import Any, TextIO
 
-from rksv import files, jsonstream
+from rksv._internal import files, jsonstream
+from rksv._internal.text import quoted
 from rksv.batch.columns import Column, column, columns
 from rksv.batch.delimited import clean
 from rksv.batch.notation import Notation
 from rksv.batch.records import BadRow, Cell, Strangers, to_order
 from rksv.errors import InputError
 from rksv.receipt.sale import Order
-from rksv.text import quoted
 
 _MAX_MEMBERS = 1000
 

@@ -9,7 +9,9 @@ from hashlib import sha256
 from itertools import islice, pairwise
 from typing import Any
 
-from rksv import files
+from rksv._internal import files
+from rksv._internal.spool import Spool
+from rksv._internal.text import printable, quoted
 from rksv.batch import delimited, objects, workbook
 from rksv.batch.columns import Column, columns, header_score
 from rksv.batch.notation import Notation, looks_like_amount
@@ -18,15 +20,13 @@ from rksv.batch.sums import Sums
 from rksv.errors import InputError
 from rksv.receipt.amounts import FIELDS
 from rksv.receipt.sale import Order
-from rksv.spool import Spool
-from rksv.text import printable, quoted
 
 _MAX_REMARKS = 20
 _PROSE = re.compile(r"[^\W\d_]{4}.* | .*[^\W\d_]{4}|^[-=*_]{2,}$")
 _MONEY_IN_PROSE = re.compile(r"[0-9][.,][0-9]{2}(?![0-9.])|€|euro", re.IGNORECASE)
 
 
-class Batch:
+class SalesFile:
     """The file's orders and problems, kept on disk. Close it."""
 
     def __init__(self, path: files.Path, ignored: Sequence[str], sheet: str | None, notation: Notation) -> None:
@@ -183,10 +183,10 @@ def _check_overhang(layout: Sequence[Column], cells: Sequence[Cell], commas: boo
         raise BadRow(f"it has {len(cells)} cells, and the header has {len(layout)}{hint}")
 
 
-def read_batch(path: files.Path, ignored: Sequence[str] = (), sheet: str | None = None) -> Batch:
+def read_sales(path: files.Path, ignored: Sequence[str] = (), sheet: str | None = None) -> SalesFile:
     notation = Notation()
-    batch = Batch(path, ignored, sheet, notation)
+    batch = SalesFile(path, ignored, sheet, notation)
     if settled := notation.settled():
         batch.close()
-        return Batch(path, ignored, sheet, settled)
+        return SalesFile(path, ignored, sheet, settled)
     return batch

@@ -7,13 +7,14 @@ from collections import Counter
 from collections.abc import Sequence
 from decimal import Decimal
 
+from rksv._internal.text import quoted
 from rksv.batch.columns import KIND_OF, Column, holds_counts, simplified
 from rksv.batch.notation import Notation, looks_like_amount
 from rksv.errors import InputError
 from rksv.receipt import ids
 from rksv.receipt.amounts import FIELDS, format_cents
+from rksv.receipt.model import Kind
 from rksv.receipt.sale import SALE_KINDS, Order
-from rksv.text import quoted
 
 #: Trimmed text, a number that the file stores as one, or None for nothing.
 Cell = str | Decimal | None
@@ -43,6 +44,13 @@ class Strangers:
     def of_amounts(self) -> list[str]:
         return [name for name, count in self._numeric.items() if 2 * count >= self._filled[name]]
 
+    def problems(self) -> list[str]:
+        return [
+            f"the column {quoted(name)} holds amounts but is no VAT field;"
+            f" rename it, or pass --ignore-column {quoted(name)}"
+            for name in self.of_amounts()
+        ]
+
     def of_text(self) -> list[str]:
         amounts = set(self.of_amounts())
         return [name for name in self._filled if name not in amounts]
@@ -58,7 +66,8 @@ def _identifier(cell: str | Decimal) -> str:
 def to_order(columns: Sequence[Column], cells: Sequence[Cell], notation: Notation, strangers: Strangers) -> Order:
     """Raises ``BadRow`` with everything that is wrong."""
     cents = [0, 0, 0, 0, 0]
-    kind, number, reference, time = "sale", None, None, None
+    kind: Kind = "sale"
+    number = reference = time = None
     has_amount = False
     problems: list[str] = []
     totals: list[tuple[Column, int]] = []
@@ -103,7 +112,7 @@ def to_order(columns: Sequence[Column], cells: Sequence[Cell], notation: Notatio
     return Order(kind, tuple(cents), number, reference, time)
 
 
-def _kind(cell: str | Decimal) -> str:
+def _kind(cell: str | Decimal) -> Kind:
     kind = KIND_OF.get(str(cell)) or KIND_OF.get(simplified(str(cell)))
     if kind is None:
         raise InputError(f"the kind {quoted(cell)} is none of {', '.join(SALE_KINDS)}")

@@ -6,15 +6,16 @@ import json
 from decimal import Decimal
 from typing import Any, NamedTuple
 
-from rksv import files
+from rksv._internal import files
+from rksv._internal.text import clipped, printable
 from rksv.errors import InputError
 from rksv.receipt import ids, vienna
 from rksv.receipt.amounts import to_cents
+from rksv.receipt.model import Kind
 from rksv.receipt.sale import Order
-from rksv.text import clipped, printable
 
 _AMOUNTS = ("taxSetNormal", "taxSetErmaessigt1", "taxSetErmaessigt2", "taxSetNull", "taxSetBesonders")
-_KINDS = {
+_KINDS: dict[str, Kind] = {
     "START_BELEG": "start",
     "NULL_BELEG": "control",
     "STANDARD_BELEG": "sale",

@@ -11,12 +11,12 @@ from decimal import Decimal
 from itertools import islice
 from typing import Any
 
-from rksv import files
+from rksv._internal import files
+from rksv._internal.text import clipped, printable, quoted
 from rksv.batch.columns import header_score
 from rksv.batch.delimited import HEADER_SEARCH, clean
 from rksv.batch.records import Cell
 from rksv.errors import InputError, RksvError, missing_extra
-from rksv.text import clipped, printable, quoted
 
 _FLOAT_NOISE = 1e-9
 

@@ -1,21 +1,30 @@
-"""``rksv verify`` and ``rksv inspect``."""
+"""``rksv verify``, ``inspect`` and ``import``."""
 
 from __future__ import annotations
 
 import sys
-from contextlib import closing
 from dataclasses import asdict
 
 import click
 
-from rksv import files
-from rksv.cli.frame import INVALID, json_option, register_options, say, say_json, say_rows
-from rksv.dep import verifying
-from rksv.dep.report import Finding, Report
-from rksv.errors import InputError
-from rksv.register.ledger import Ledger
-from rksv.stores import open_store, refuse_store_as_output
-from rksv.text import clipped, counted, printable
+import rksv
+from rksv._internal import files
+from rksv._internal.text import clipped, counted, printable
+from rksv.cli.frame import (
+    INVALID,
+    TEST_KEY,
+    json_option,
+    register_options,
+    save,
+    say,
+    say_json,
+    say_rows,
+    signer_option,
+    store_option,
+    tell,
+    warn,
+)
+from rksv.errors import InputError, InvalidExportError
 
 _keys_option = click.option(
     "--keys", multiple=True, metavar="KEYS",
@@ -23,7 +32,7 @@ _keys_option = click.option(
 )  # fmt: skip
 
 
-def finding_line(finding: Finding) -> str:
+def finding_line(finding: rksv.Finding) -> str:
     number = f" (receipt {clipped(finding.number, 60)})" if finding.number else ""
     return f"{finding.severity} at {finding.position}{number}: {printable(finding.message)} [{finding.code}]"
 
@@ -50,35 +59,22 @@ def verify(
 
     Several files are one chain, in the order given. With none, the store is audited.
     """
-    if html:
-        refuse_store_as_output(html)
-        if any(files.same_file(html, each) for each in (*exports, *keys, *roots)):
-            raise InputError(f"the page would replace {printable(html)}, which is being read")
+    from rksv.register.auditing import verify_store
+    from rksv.render.audit_page import audit_page
+
+    if html and any(files.same_file(html, each) for each in (*exports, *keys, *roots)):
+        raise InputError(f"the page would replace {printable(html)}, which is being read")
     if exports:
-        report = verifying.verify(exports, keys=keys, partial=partial, roots=roots)
+        report = rksv.verify(exports, keys=keys, partial=partial, roots=roots)
     else:
-        from rksv.register.exporting import keyring_of, verify_stored
-
-        with closing(open_store(store)) as opened:
-            ledger = Ledger(opened, register_id)
-            report = verify_stored(ledger, verifying.load_keys(keys, roots, keyring_of(ledger)))
-            if report.valid:
-                ledger.read()
+        report = verify_store(store, register_id, keys, roots)
     if html:
-        from rksv.render.audit_page import audit_page
-
-        with files.write_atomically(html) as file:
-            file.write(audit_page(report))
-    (_report_json if as_json else _report_text)(report)
+        save(html, audit_page(report))
+    say_json(report.to_dict()) if as_json else _report_text(report)
     sys.exit(0 if report.valid else INVALID)
 
 
-def _report_json(report: Report) -> None:
-    names = ("valid", "receipts", "register", "signatures_checked", "counters_checked", "unchecked")
-    say_json({**{name: getattr(report, name) for name in names}, "findings": list(map(asdict, report.findings))})
-
-
-def _report_text(report: Report) -> None:
+def _report_text(report: rksv.Report) -> None:
     for finding in report.findings:
         say(finding_line(finding))
     errors = sum(finding.severity == "error" for finding in report.findings)
@@ -100,7 +96,7 @@ def inspect(code: str, keys: tuple[str, ...], as_json: bool) -> None:
 
     With --keys it checks the signature and decrypts the counter. The status is 1 if anything is wrong.
     """
-    from rksv.dep import inspection
+    from rksv.audit import inspection, verifying
 
     facts = inspection.inspect(inspection.text_of(code), verifying.load_keys(keys) if keys else None)
     findings = facts.pop("findings")
@@ -112,3 +108,35 @@ def inspect(code: str, keys: tuple[str, ...], as_json: bool) -> None:
         for finding in findings:
             say(f"{finding.severity}: {printable(finding.message)} [{finding.code}]")
     sys.exit(0 if facts["valid"] else INVALID)
+
+
+@click.command("import")
+@click.argument("exports", metavar="DEP...", nargs=-1, required=True)
+@click.option(
+    "--keys",
+    multiple=True,
+    required=True,
+    metavar="KEYS",
+    help="The key container, or certificates and the AES key. May be repeated.",
+)
+@signer_option
+@store_option
+def import_(exports: tuple[str, ...], keys: tuple[str, ...], signer: str | None, store: str) -> None:
+    """Continue a chain that another till made.
+
+    The export is verified and stored byte for byte. If the store has the register already, it
+    catches up with the export, and --signer is not needed.
+    """
+    try:
+        with rksv.Register.take_over(store, exports, keys=keys, signer=signer) as register:
+            state = register.status()
+    except InvalidExportError as refusal:
+        for finding in refusal.report.findings:
+            tell(finding_line(finding))
+        raise
+    say(
+        f"{printable(state.register)} has {counted(state.receipts, 'receipt')} in the store.\n"
+        "No other till may sign for it now."
+    )
+    if state.test:
+        warn(TEST_KEY)

@@ -9,13 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+import rksv
+from rksv._internal.text import printable
 from rksv.cli.frame import INVALID, F, ask_secret, exit_status, json_option, register_options, say, say_json, tell
-from rksv.cli.registers import due_json, due_line
+from rksv.cli.registers import due_line
 from rksv.errors import CredentialsError, InputError
-from rksv.receipt import vienna
-from rksv.register import duties
-from rksv.register.register import Register
-from rksv.text import printable
 
 if TYPE_CHECKING:
     from rksv.finanzonline import FinanzOnline, Outcome
@@ -76,20 +74,20 @@ def _send(
 ) -> None:
     from rksv.finanzonline import FinanzOnlineError, pending
 
-    with Register.open(store, register_id) as register:
+    with rksv.Register.open(store, register_id) as register:
         owed = [due for due in pending(register, production=production) if kinds is None or due.what in kinds]
         if not production and not register.status().test:
             tell("This is FinanzOnline's test mode, which counts for nothing. Pass --production to report for real.")
         if dry_run or not owed:
             for due in owed:
-                say_json(due_json(due)) if as_json else say(f"would send, {due_line(due)}")
+                say_json(due.to_dict()) if as_json else say(f"would send, {due_line(due)}")
             tell("Nothing was sent." if owed else "Nothing is due.")
             return
         with _client(production, settings) as client:
             outcomes = job(register, client, device=device)
     for outcome in outcomes:
         if as_json:
-            say_json({**due_json(outcome.due), "done": outcome.done, "error": outcome.error and str(outcome.error)})
+            say_json({**outcome.due.to_dict(), "done": outcome.done, "error": outcome.error and str(outcome.error)})
         else:
             say(f"done: {outcome.due.message}" if outcome.done else f"NOT DONE: {outcome.due.message}: {outcome.error}")
     if error := next((outcome.error for outcome in outcomes if outcome.error), None):
@@ -133,7 +131,7 @@ def sheet(output: str, store: str, register_id: str | None) -> None:
     """
     from rksv.finanzonline.sheet import sheet as write_sheet
 
-    with Register.open(store, register_id) as register:
+    with rksv.Register.open(store, register_id) as register:
         write_sheet(register, output)
     say(
         f"Wrote {printable(output)}. It is secret.\n"
@@ -154,7 +152,7 @@ def confirm(what: str, subject: str | None, production: bool, store: str, regist
     """
     from rksv.finanzonline import reporting
 
-    with Register.open(store, register_id) as register:
+    with rksv.Register.open(store, register_id) as register:
         for due in reporting.confirm(register, what, subject, production=production):
             say(f"recorded as done{'' if production else ' in test mode'}: {due.message}")
 
@@ -164,16 +162,8 @@ def confirm(what: str, subject: str | None, production: bool, store: str, regist
 @json_option
 def log(store: str, register_id: str | None, as_json: bool) -> None:
     """List what was sent; --json includes each answer, as proof."""
-    modes = {duties.report_topic(True): "production", duties.report_topic(False): "test"}
-    with Register.open(store, register_id) as register:
-        notes = [note for note in register._ledger.notes() if note.topic in modes]
-    for note in notes:
-        what, _, subject = note.subject.partition(":")
-        line = {
-            "time": vienna.wall(note.instant),
-            "mode": modes[note.topic],
-            "what": what,
-            "subject": subject,
-            "outcome": note.outcome,
-        }
-        say_json(line | {"answer": note.detail or None}) if as_json else say(printable("  ".join(line.values())))
+    from rksv.finanzonline import reporting
+
+    with rksv.Register.open(store, register_id) as register:
+        for line in reporting.log(register):
+            say_json(line) if as_json else say(printable("  ".join(str(line[key]) for key in line if key != "answer")))

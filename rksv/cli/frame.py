@@ -13,20 +13,35 @@ from typing import Any, TypeVar
 
 import click
 
-from rksv import files
+from rksv._internal import files
+from rksv._internal.text import printable
 from rksv.errors import InputError, InvalidExportError, RksvError, StoreError
-from rksv.text import printable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 INVALID, BAD_INPUT, SERVICE, STORE = 1, 2, 3, 4
 _INTERRUPTED, _OUTPUT_CLOSED = 130, 141
+DAY = click.DateTime(["%Y-%m-%d", "%d.%m.%Y"])
+TEST_KEY = "this register signs with a test key. It is no legal till: use it for trials only"
 
 store_option = click.option(
     "--store", envvar="RKSV_STORE", default="rksv.db", metavar="STORE",
     help="A file or a postgresql:// URL.  [env: RKSV_STORE; default: rksv.db]",
 )  # fmt: skip
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+signer_option = click.option(
+    "--signer",
+    metavar="URI",
+    help="Such as atrust-online:USER. Its password comes from RKSV_SIGNER_SECRET or a prompt.",
+)
+counter_option = click.option(
+    "--counter-bytes",
+    type=int,
+    default=8,
+    show_default=True,
+    metavar="N",
+    help="Length of the turnover counter, 5 to 16.",
+)
 _register_option = click.option(
     "--register", "register_id", envvar="RKSV_REGISTER", metavar="ID",
     help="Needed if the store has several.  [env: RKSV_REGISTER]",
@@ -47,6 +62,14 @@ def write(text: str) -> None:
         sys.stdout.flush()
     except OSError as error:
         raise OutputClosed(error) from None
+
+
+def save(path: str, content: bytes) -> None:
+    from rksv.stores import refuse_store_as_output
+
+    refuse_store_as_output(path)
+    with files.write_atomically(path) as file:
+        file.write(content)
 
 
 def _safe(text: object) -> str:
@@ -94,6 +117,9 @@ class _Warnings(logging.Handler):
 
 
 class Main(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
     def invoke(self, ctx: click.Context) -> Any:
         from rksv.signers.terminal import Terminal, terminal
 

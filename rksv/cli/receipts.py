@@ -6,60 +6,51 @@ import json
 import os
 import sys
 from collections.abc import Iterable, Sequence
-from json.encoder import encode_basestring_ascii as _string
 
-from rksv import files
+import rksv
+from rksv._internal import files
+from rksv._internal.text import printable
 from rksv.cli.frame import say, say_rows, write
-from rksv.receipt import codes
-from rksv.receipt.amounts import FIELDS, format_cents
-from rksv.receipt.model import Receipt
+from rksv.receipt.amounts import format_cents, to_cents
 from rksv.render import qr
-from rksv.text import printable
 
-_BOOLEANS = ("false", "true")
 _BLACK_ON_WHITE = "\x1b[30;107m{}\x1b[0m\n"
 
 
-def with_automatic(receipts: Iterable[Receipt]) -> list[Receipt]:
+def with_automatic(receipts: Iterable[rksv.Receipt]) -> list[rksv.Receipt]:
     return [each for receipt in receipts for each in (*receipt.preceded_by, receipt)]
 
 
-def json_line(receipt: Receipt) -> str:
-    """Put together by hand, because ``json.dumps`` would cost a batch a tenth of its time."""
-    _, number, reference, kind, time, _, _, _, _, jws = receipt._entry
-    signed = codes.is_signed(jws)
-    notices = "[]" if signed and kind == "sale" else json.dumps(receipt.notices)
-    return (
-        f'{{"register": {_string(receipt.register)}, "number": {_string(number)},'
-        f' "reference": {"null" if reference is None else _string(reference)}, "kind": "{kind}", "time": "{time}",'
-        f' "signed": {_BOOLEANS[signed]}, "replayed": {_BOOLEANS[receipt.replayed]},'
-        f' "code": {_string(codes.qr_text(jws))}, "jws": "{jws}", "notices": {notices}}}\n'
-    )
+def wall_time(receipt: rksv.Receipt) -> str:
+    return receipt.time.isoformat()[:19]
 
 
-def plain_line(receipt: Receipt) -> str:
-    entry = receipt._entry
+def json_line(receipt: rksv.Receipt) -> str:
+    return json.dumps(receipt.to_dict()) + "\n"
+
+
+def plain_line(receipt: rksv.Receipt) -> str:
     remarks = "; ".join((*receipt.notices, *["already stored"] * receipt.replayed))
-    line = f"{entry.number:>8}  {entry.time}  {entry.kind:<10} {format_cents(sum(entry.cents)):>11}  {remarks}"
+    total = format_cents(sum(map(to_cents, receipt.amounts.values())))
+    line = f"{receipt.number:>8}  {wall_time(receipt)}  {receipt.kind:<10} {total:>11}  {remarks}"
     return printable(line.rstrip()) + "\n"
 
 
-def list_receipts(receipts: Sequence[Receipt], as_json: bool) -> None:
+def list_receipts(receipts: Sequence[rksv.Receipt], as_json: bool) -> None:
     write("".join(map(json_line if as_json else plain_line, receipts)))
 
 
-def save_images(receipts: Iterable[Receipt], folder: str) -> None:
+def save_images(receipts: Iterable[rksv.Receipt], folder: str) -> None:
     for receipt in receipts:
         # They can be made again from the store, so they are not flushed.
         with files.write_atomically(os.path.join(folder, qr.file_stem(receipt.number) + ".png"), flush=False) as file:
             file.write(qr.png(receipt.code))
 
 
-def show_receipt(receipt: Receipt) -> None:
-    entry = receipt._entry
-    amounts = {name.capitalize(): format_cents(cents) for name, cents in zip(FIELDS, entry.cents, strict=True) if cents}
-    head = {"Register": receipt.register, "Receipt": entry.number, "Kind": entry.kind, "Time": entry.time}
-    say_rows({**head, "Reference": entry.reference, **amounts, "Code": receipt.code})
+def show_receipt(receipt: rksv.Receipt) -> None:
+    amounts = {name.capitalize(): format_cents(to_cents(euros)) for name, euros in receipt.amounts.items() if euros}
+    head = {"Register": receipt.register, "Receipt": receipt.number, "Kind": receipt.kind, "Time": wall_time(receipt)}
+    say_rows({**head, "Reference": receipt.reference, **amounts, "Code": receipt.code})
     for notice in receipt.notices:
         say(notice)
     picture = qr.text(receipt.code)

@@ -4,26 +4,21 @@ from __future__ import annotations
 
 import json
 import os
-import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from datetime import datetime, timezone
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
-from cryptography import x509
 
-from rksv import files
+import rksv
+from rksv._internal import files
+from rksv._internal.text import printable
 from rksv.cli.frame import ask_secret, json_option, register_options, say, say_json, say_rows, tell, warn
-from rksv.errors import CredentialsError, InputError
-from rksv.receipt.identity import Identity, has_rksv_oid, is_test
-from rksv.register.ledger import Assignment
-from rksv.register.register import Register
-from rksv.register.signer_source import SIGNER, STANDBY
-from rksv.register.units import Unit, identity_of
-from rksv.signers.contract import Signer, close_signer
-from rksv.signers.registry import open_signer
-from rksv.text import printable
+from rksv.errors import InputError
+
+if TYPE_CHECKING:
+    from rksv.signers import Signer
 
 T = TypeVar("T")
 _standby_option = click.option(
@@ -40,46 +35,21 @@ def signer() -> None:
     """Check, change and obtain signing units."""
 
 
-def _assignment(register: Register, standby: bool) -> Assignment:
-    assignment = register._ledger.read()[1][standby]
-    if assignment is None:
-        raise InputError("this register has no standby signer")
-    return assignment
-
-
 @contextmanager
-def _opened(
-    uri: str | None, store: str = "", register_id: str | None = None, standby: bool = False
-) -> Iterator[tuple[Signer, str | None]]:
-    """The signer that a URI names, or else the register's, with the serial that the register expects."""
-    with ExitStack() as stack:
-        if uri is None:
-            register = stack.enter_context(Register.open(store, register_id))
-            assignment = _assignment(register, standby)
-            unit, expected = (register._signers.make(STANDBY if standby else SIGNER, assignment), assignment.serial)
-        else:
-            unit, expected = open_signer(uri), None
-        stack.callback(close_signer, unit)
-        yield unit, expected
+def _opened(uri: str) -> Iterator[Signer]:
+    from rksv.signers.contract import close_signer
+
+    unit = rksv.signers.open_signer(uri)
+    try:
+        yield unit
+    finally:
+        close_signer(unit)
 
 
 def _of_kind(unit: Signer, kind: type[T], scheme: str) -> T:
     if not isinstance(unit, kind):
         raise InputError(f"this needs an {scheme} signer")
     return unit
-
-
-def _describe(identity: Identity) -> dict[str, Any]:
-    certificate = identity.certificate and x509.load_der_x509_certificate(identity.certificate)
-    return {
-        "provider": identity.provider,
-        "serial": identity.serial,
-        "serial_decimal": str(certificate.serial_number) if certificate else None,
-        "subject": certificate.subject.rfc4514_string() if certificate else None,
-        "expires": certificate.not_valid_after_utc.date().isoformat() if certificate else None,
-        "oid": has_rksv_oid(identity.certificate) if identity.certificate else None,
-        "test": is_test(identity),
-    }
 
 
 @signer.command()
@@ -92,18 +62,27 @@ def check(uri: str | None, standby: bool, store: str, register_id: str | None, a
 
     Without a URI it checks the register's own. No receipt is made.
     """
-    with _opened(uri, store, register_id, standby) as (unit, expected):
-        identity = identity_of(unit)
-        began = time.monotonic()
-        Unit(identity, lambda: unit, owned=False).prove()
-        facts: dict[str, Any] = _describe(identity) | {"milliseconds": round((time.monotonic() - began) * 1000, 1)}
+    from rksv.signers.check import CertificateChanged, check_signer
+
+    if uri is not None:
+        with _opened(uri) as unit:
+            return _show_check(check_signer(unit).to_dict(), as_json)
+    with rksv.Register.open(store, register_id) as register:
+        try:
+            _show_check(register.check_signer(standby=standby).to_dict(), as_json)
+        except CertificateChanged as error:
+            _show_check(error.check.to_dict(), as_json)
+            raise
+
+
+def _show_check(facts: dict[str, Any], as_json: bool) -> None:
     if as_json:
         say_json(facts)
     else:
         say_rows(
             {
-                "Provider": identity.provider + (" (a test key: no legal till)" if facts["test"] else ""),
-                "Serial": identity.serial,
+                "Provider": facts["provider"] + (" (a test key: no legal till)" if facts["test"] else ""),
+                "Serial": facts["serial"],
                 "Serial, decimal": facts["serial_decimal"],
                 "Subject": facts["subject"],
                 "Expires": facts["expires"],
@@ -113,10 +92,6 @@ def check(uri: str | None, standby: bool, store: str, register_id: str | None, a
         )
     if facts["expires"] and facts["expires"] < datetime.now(timezone.utc).date().isoformat():
         warn("the certificate has expired; it stays usable only if it was registered before that")
-    if expected not in (None, identity.serial):
-        raise CredentialsError(
-            f"the register knows the certificate {expected}; adopt the new one with `rksv signer set`"
-        )
 
 
 @signer.command("set")
@@ -131,16 +106,16 @@ def set_(uri: str | None, standby: bool, remove: bool, store: str, register_id: 
     """
     if remove and (uri or not standby):
         raise InputError("--remove goes with --standby and no URI")
-    with Register.open(store, register_id) as register:
+    with rksv.Register.open(store, register_id) as register:
         if remove:
             register.set_standby(None)
             say("The register has no standby signer now.")
             return
-        uri = uri or _assignment(register, standby).uri
+        uri = uri or register.signer_uri(standby=standby)
         if uri is None:
             raise InputError("this register's signer has no URI; name one")
         (register.set_standby if standby else register.set_signer)(uri)
-        serial = _assignment(register, standby).serial
+        serial = register.status().to_dict()["standby" if standby else "signer"]["serial"]
     say(
         f"The {'standby' if standby else 'signer'} is {serial} now.\n"
         "A new unit must be registered: `rksv finanzonline sync`."
@@ -157,7 +132,12 @@ def password(uri: str | None, store: str, register_id: str | None) -> None:
     """
     from rksv.signers.atrust_online import ATrustOnlineSigner
 
-    with _opened(uri, store, register_id) as (unit, _):
+    if uri is None:
+        with rksv.Register.open(store, register_id) as register:
+            uri = register.signer_uri()
+    if uri is None:
+        raise InputError("this needs an atrust-online signer")
+    with _opened(uri) as unit:
         online = _of_kind(unit, ATrustOnlineSigner, "atrust-online")
         new = os.environ.get("RKSV_NEW_SECRET") or ask_secret("New password", twice=True)
         if not new:
@@ -179,7 +159,7 @@ def create_account(uri: str, company: str, email: str, product: Any, output: str
     """
     from rksv.signers.atrust_online import ATrustOnlineSigner
 
-    with _opened(uri) as (unit, _):
+    with _opened(uri) as unit:
         partner = _of_kind(unit, ATrustOnlineSigner, "atrust-online")
         try:
             file = files.create_file(output, private=True)
@@ -219,7 +199,7 @@ def issue(uri: str, company: str, email: str) -> None:
     """
     from rksv.signers.atrust_hsm import ATrustHsmSigner
 
-    with _opened(uri) as (unit, _):
+    with _opened(uri) as unit:
         label = _of_kind(unit, ATrustHsmSigner, "atrust-hsm").issue_certificate(company, email)
         tell(f"Issued a certificate for the key label {printable(label)}.")
         say(printable(label))

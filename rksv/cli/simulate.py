@@ -9,9 +9,8 @@ from typing import Any
 
 import click
 
-from rksv.cli.frame import json_option, say, say_json, tell
-from rksv.cli.registers import counter_option
-from rksv.text import counted, printable
+from rksv._internal.text import counted, printable
+from rksv.cli.frame import counter_option, json_option, say, say_json, tell
 
 _SERVICES: dict[str, tuple[str, dict[str, Any]]] = {
     "atrust-online": ("ATrustOnlineSimulator", {}),
@@ -64,8 +63,8 @@ def simulate(service: str, port: int, tls: bool, fault: str | None, as_json: boo
 @counter_option
 def replay(scenario: str, output: str, closed: bool, counter_bytes: int) -> None:
     """Run one of the ministry's test scenarios exactly as written."""
+    from rksv.batch.replay import replay as run
     from rksv.batch.scenario import read_scenario
-    from rksv.register.replay import replay as run
 
     count = run(read_scenario(scenario), output, closed, counter_bytes)
     say(f"Replayed {counted(count, 'receipt')} into {printable(output)}.")

@@ -1,1 +1,1 @@
-"""The DEP-7 export (Datenerfassungsprotokoll): writing ours, reading and auditing anyone's."""
+"""The format of an export (DEP-7): reading, parsing and writing."""

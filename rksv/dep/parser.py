@@ -8,10 +8,10 @@ from binascii import a2b_base64
 from datetime import datetime
 from typing import NamedTuple
 
+from rksv._internal.text import quoted
 from rksv.receipt import codes, counter
 from rksv.receipt.amounts import FIELDS, NO_AMOUNTS, Cents, read_cents
 from rksv.receipt.identity import CLOSED_SYSTEM, KEY_ID
-from rksv.text import quoted
 
 MAX_RECEIPT = 8192
 _MARKS = {counter.STORNO_MARK: "storno", counter.TRAINING_MARK: "training"}

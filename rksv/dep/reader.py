@@ -6,11 +6,11 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple, TextIO
 
-from rksv import files, jsonstream
+from rksv._internal import files, jsonstream
+from rksv._internal.files import Path
+from rksv._internal.jsonstream import Events, members, skip
+from rksv._internal.text import printable
 from rksv.errors import InputError
-from rksv.files import Path
-from rksv.jsonstream import Events, members, skip
-from rksv.text import printable
 
 GROUPS, RECEIPTS = "Belege-Gruppe", "Belege-kompakt"
 CERTIFICATE, ISSUERS = "Signaturzertifikat", "Zertifizierungsstellen"

@@ -2,7 +2,7 @@
 
 from rksv.finanzonline.answers import Answer, Check, FinanzOnlineError
 from rksv.finanzonline.client import FinanzOnline
-from rksv.finanzonline.reporting import Outcome, confirm, enrol, pending, sync
+from rksv.finanzonline.reporting import Outcome, confirm, enrol, log, pending, sync
 from rksv.finanzonline.sheet import sheet
 
 __all__ = [
@@ -13,6 +13,7 @@ __all__ = [
     "Outcome",
     "confirm",
     "enrol",
+    "log",
     "pending",
     "sheet",
     "sync",

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from xml.etree.ElementTree import Element
 
+from rksv._internal.text import clipped
 from rksv.errors import RefusedError, RksvError, UnavailableError
 from rksv.finanzonline import return_codes
-from rksv.text import clipped
 
 
 @dataclass(frozen=True)

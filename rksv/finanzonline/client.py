@@ -7,6 +7,8 @@ from contextlib import suppress
 from datetime import datetime, timezone
 from typing import Literal
 
+from rksv._internal.text import quoted
+from rksv._internal.transport import Transport
 from rksv.errors import InputError, RksvError, UnavailableError
 from rksv.finanzonline import return_codes
 from rksv.finanzonline.answers import Answer, error_for
@@ -15,8 +17,6 @@ from rksv.finanzonline.soap import Fields
 from rksv.receipt import counter, vienna
 from rksv.receipt.codes import b64
 from rksv.receipt.identity import CLOSED_SYSTEM, KEY_ID, TEST_PROVIDER, Identity, is_test
-from rksv.text import quoted
-from rksv.transport import Transport
 
 URL = "https://finanzonline.bmf.gv.at/fonws/ws"
 Device = Literal["card", "own-hsm", "provider-hsm", "software"]

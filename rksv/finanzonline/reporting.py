@@ -9,18 +9,16 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
+from rksv._internal.text import clipped, quoted
+from rksv.duties.duty import Due, Duty
+from rksv.duties.finanzonline import CONFIRMED, DONE, open_reports, report_topic
 from rksv.errors import CredentialsError, InputError, RefusedError, RksvError, UnavailableError
 from rksv.finanzonline.answers import Answer, FinanzOnlineError
 from rksv.finanzonline.client import Device, FinanzOnline
 from rksv.receipt import codes, vienna
 from rksv.receipt.identity import CLOSED_SYSTEM, is_test
-from rksv.register import duties
-from rksv.register.duties import CONFIRMED, DONE, Duty
-from rksv.register.founding import SIGNER_TOPIC
-from rksv.register.register import Register
-from rksv.register.status import Due, due_of
-from rksv.stores.contract import Note
-from rksv.text import clipped, quoted
+from rksv.register.register import Register, booking_of
+from rksv.stores.contract import SIGNER_TOPIC, Note
 
 ENROLMENT = ("register-unit", "register-till", "check-start")
 _SENT, _FAILED = "sent", "failed"
@@ -43,8 +41,9 @@ class Outcome:
 
 def pending(register: Register, *, production: bool = False) -> list[Due]:
     """What ``sync`` would send, in its order. Needs no network."""
-    now = register._cashier.now()
-    return [due_of(duty, now) for duty in duties.open_reports(register._ledger, production, now)]
+    booking = booking_of(register)
+    now = booking.now()
+    return [duty.due(now) for duty in open_reports(booking.ledger, production, now)]
 
 
 def enrol(register: Register, client: FinanzOnline, *, device: Device | None = None) -> list[Outcome]:
@@ -62,9 +61,10 @@ def sync(register: Register, client: FinanzOnline, *, device: Device | None = No
 
 def confirm(register: Register, what: str, subject: str | None = None, *, production: bool = False) -> list[Due]:
     """Record that a report was made by hand; ``what`` may be ``enrolment`` for all three of its steps."""
-    now = register._cashier.now()
+    booking = booking_of(register)
+    now = booking.now()
     kinds = ENROLMENT if what == "enrolment" else (what,)
-    owed = duties.open_reports(register._ledger, production, now)
+    owed = open_reports(booking.ledger, production, now)
     chosen = [duty for duty in owed if duty.what in kinds and subject in (None, duty.subject)]
     if not chosen:
         known = clipped(", ".join(f"{duty.what} {duty.subject}" for duty in owed) or "nothing", 400)
@@ -72,26 +72,40 @@ def confirm(register: Register, what: str, subject: str | None = None, *, produc
     if len(chosen) > 1 and what != "enrolment":
         raise InputError(f"several are due; name one of {clipped(', '.join(duty.subject for duty in chosen))}")
     for duty in chosen:
-        register._ledger.note(Note(now, duties.report_topic(production), duty.name, CONFIRMED))
-    return [due_of(duty, now) for duty in chosen]
+        booking.ledger.note(Note(now, report_topic(production), duty.name, CONFIRMED))
+    return [duty.due(now) for duty in chosen]
+
+
+def log(register: Register) -> list[dict[str, str | None]]:
+    """What was sent or confirmed, oldest first, each with FinanzOnline's answer as proof."""
+    modes = {report_topic(True): "production", report_topic(False): "test"}
+    lines: list[dict[str, str | None]] = []
+    for note in booking_of(register).ledger.notes():
+        if note.topic in modes:
+            what, _, subject = note.subject.partition(":")
+            line = {"time": vienna.wall(note.instant), "mode": modes[note.topic], "what": what, "subject": subject}
+            lines.append({**line, "outcome": note.outcome, "answer": note.detail or None})
+    return lines
 
 
 class _Reporter:
     def __init__(self, register: Register, client: FinanzOnline, device: Device | None) -> None:
-        self._register, self._ledger, self._client, self._device = register, register._ledger, client, device
-        self._topic = duties.report_topic(client.production)
+        booking = booking_of(register)
+        self._register, self._ledger, self._client, self._device = register, booking.ledger, client, device
+        self._now = booking.now
+        self._topic = report_topic(client.production)
 
     def run(self, wanted: Callable[[Duty], bool]) -> list[Outcome]:
-        now = self._register._cashier.now()
-        owed = list(filter(wanted, duties.open_reports(self._ledger, self._client.production, now)))
+        now = self._now()
+        owed = list(filter(wanted, open_reports(self._ledger, self._client.production, now)))
         self._refuse_test_keys()
         for duty in owed:
             if duty.what == "register-unit":
                 self._device_of(duty.serial)
         errors = dict(self._send_in_order(owed))
-        left = {duty.name for duty in duties.open_reports(self._ledger, self._client.production, now)}
+        left = {duty.name for duty in open_reports(self._ledger, self._client.production, now)}
         return [
-            Outcome(due_of(duty, now), duty.name not in left, errors[duty.name] if duty.name in left else None)
+            Outcome(duty.due(now), duty.name not in left, errors[duty.name] if duty.name in left else None)
             for duty in owed
         ]
 
@@ -120,7 +134,7 @@ class _Reporter:
             yield duty.name, error
 
     def _note(self, name: str, outcome: str, detail: str = "") -> None:
-        self._ledger.note(Note(self._register._cashier.now(), self._topic, name, outcome, detail.replace("\0", "")))
+        self._ledger.note(Note(self._now(), self._topic, name, outcome, detail.replace("\0", "")))
 
     def _history(self, name: str) -> list[str]:
         return [note.outcome for note in self._ledger.notes() if (note.topic, note.subject) == (self._topic, name)]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from rksv import files
+from rksv._internal import files
 from rksv.receipt.codes import b64
 from rksv.receipt.identity import CLOSED_SYSTEM, Identity
 from rksv.register.register import Register

@@ -5,8 +5,8 @@ from __future__ import annotations
 import re
 from decimal import Decimal
 
+from rksv._internal.text import quoted, text_of
 from rksv.errors import InputError
-from rksv.text import quoted
 
 Money = Decimal | str
 #: Gross cents in the order of ``FIELDS``.
@@ -73,7 +73,7 @@ def read_cents(field: str) -> int:
 
 def field_of_rate(rate: object) -> int:
     """The index in ``FIELDS`` for a VAT rate in per cent."""
-    text = str(rate).strip().removesuffix("%").strip()
+    text = text_of(rate).strip().removesuffix("%").strip()
     if not _PLAIN.fullmatch(text) or not 0 <= (percent := Decimal(text.replace(",", "."))) <= 100:
         raise InputError(f"{quoted(rate)} is not a VAT rate in per cent")
     if 0 < percent < 1:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 from binascii import a2b_base64, b2a_base64
 from hashlib import sha256
+from typing import NamedTuple
 
 HEADER = "eyJhbGciOiJFUzI1NiJ9"  # {"alg":"ES256"} (Z 5)
 OUTAGE_WORDS = "Sicherheitseinrichtung ausgefallen"
@@ -27,6 +28,24 @@ def from_b64url(text: str) -> bytes:
 
 OUTAGE_SIGNATURE = b64url(OUTAGE_WORDS.encode())  # Z 6
 _OUTAGE_ENDING = "." + OUTAGE_SIGNATURE
+
+
+class Fields(NamedTuple):
+    """A payload's fields after its leading underscore (Z 4)."""
+
+    suite: str
+    register: str
+    number: str
+    time: str
+    amounts: list[str]
+    counter: str
+    serial: str
+    link: str
+
+
+def fields_of(payload: str) -> Fields:
+    suite, register, number, time, *amounts, counter, serial, link = payload.removeprefix("_").split("_")
+    return Fields(suite, register, number, time, amounts, counter, serial, link)
 
 
 def signing_input(payload: str) -> str:
@@ -58,10 +77,12 @@ def qr_text(jws: str) -> str:
 
 def ocr_text(code: str) -> str:
     """The QR text with counter, chain value and signature in Base32 (Z 14)."""
-    fields = code.split("_")
-    for index in (10, 12, 13):
-        fields[index] = base64.b32encode(a2b_base64(fields[index])).decode()
-    return "_".join(fields)
+    start, counter, serial, link, signature = code.rsplit("_", 4)
+    return "_".join((start, _base32(counter), serial, _base32(link), _base32(signature)))
+
+
+def _base32(text: str) -> str:
+    return base64.b32encode(a2b_base64(text)).decode()
 
 
 def link_hash(code: str) -> str:

@@ -10,14 +10,15 @@ from hashlib import sha256
 from typing import Any
 
 from cryptography import x509
-from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
+from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.asymmetric.utils import Prehashed, decode_dss_signature, encode_dss_signature
 
+from rksv._internal.pem import UNREADABLE
+from rksv._internal.text import quoted
 from rksv.errors import InputError, RefusedError
 from rksv.receipt.codes import b64
-from rksv.text import quoted
 
 CLOSED_SYSTEM = "AT0"
 TEST_PROVIDER = "AT100"
@@ -27,8 +28,6 @@ RKSV_OID = "1.2.40.0.10.1.11.1"  # Z 16
 #: Hashing with hashlib first is a little faster.
 ES256_OF_DIGEST = ec.ECDSA(Prehashed(hashes.SHA256()))
 KEY_ID = re.compile(r"(?:U:[A-Z0-9]{1,14}|S:[0-9]{9}|G:[0-9]{13})-[A-Za-z0-9]+")
-#: What ``cryptography`` raises for a damaged key or certificate.
-UNREADABLE = (ValueError, TypeError, UnsupportedAlgorithm, x509.InvalidVersion, x509.DuplicateExtension)
 
 
 @dataclass(frozen=True)

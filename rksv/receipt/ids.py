@@ -2,14 +2,25 @@
 
 from __future__ import annotations
 
+from uuid import UUID
+
+from rksv._internal.text import quoted
 from rksv.errors import InputError
-from rksv.text import quoted
+
+Reference = str | int | UUID
 
 MAX_REGISTER_ID = 50  # FinanzOnline's limit
 MAX_NUMBER = 200
 MAX_REFERENCE = 200
 ZERO_PREFIX = "N-"
 _MAX_DIGITS = 600  # Python converts at least this many, and a foreign number may have more
+
+
+def as_text(value: object, what: str) -> object:
+    """An int or a UUID stands for its text."""
+    if type(value) is int and abs(value) >= 10**_MAX_DIGITS:
+        raise InputError(f"the {what} has over {_MAX_DIGITS} digits")
+    return str(value) if type(value) is int or isinstance(value, UUID) else value
 
 
 def _check_text(value: object, what: str, limit: int) -> str:
@@ -38,11 +49,11 @@ def check_register_id(value: object) -> str:
 
 
 def check_reference(value: object) -> str:
-    return _check_text(value, "reference", MAX_REFERENCE)
+    return _check_text(as_text(value, "reference"), "reference", MAX_REFERENCE)
 
 
 def check_any_number(value: object) -> str:
-    return _check_field(str(value) if type(value) is int else value, "receipt number", MAX_NUMBER)
+    return _check_field(as_text(value, "receipt number"), "receipt number", MAX_NUMBER)
 
 
 def check_number(value: object) -> str:

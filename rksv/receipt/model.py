@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import json
+from dataclasses import dataclass
 from datetime import datetime
 from decimal import Decimal
-from typing import NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from rksv.receipt import codes, vienna
 from rksv.receipt.amounts import FIELDS, Cents, read_cents, to_euros
 
+Kind = Literal["sale", "storno", "training", "start", "monthly", "annual", "collective", "control", "closing"]
 _KIND_WORDS = {"storno": "Stornobuchung", "training": "Trainingsbuchung"}
 
 
@@ -32,7 +34,7 @@ class Entry(NamedTuple):
     position: int
     number: str
     reference: str | None
-    kind: str
+    kind: Kind
     time: str
     #: The true moment, which differs from ``time`` while the signed time is held.
     instant: int
@@ -45,76 +47,69 @@ class Entry(NamedTuple):
 
     @property
     def cents(self) -> Cents:
-        return tuple(map(read_cents, codes.payload_of(self.jws).split("_")[5:10]))
+        return _cents_of(self.jws)
 
     @property
     def outage(self) -> Outage:
         return Outage(**json.loads(self.covers or ""))
 
+    @property
+    def notices(self) -> tuple[str, ...]:
+        if self.kind == "collective":
+            outage = self.outage
+            return (
+                f"Sammelbeleg: Ausfall von Beleg {outage.first_number} ({outage.first_time})"
+                f" bis Beleg {outage.last_number} ({outage.last_time})",
+            )
+        words = (_KIND_WORDS[self.kind],) if self.kind in _KIND_WORDS else ()
+        return words if codes.is_signed(self.jws) else (*words, codes.OUTAGE_WORDS)
 
+    def receipt(self, register: str, replayed: bool = False, preceded_by: tuple[Receipt, ...] = ()) -> Receipt:
+        return Receipt(
+            register, self.number, self.reference, self.kind, self.jws, self.notices, replayed, preceded_by, self.time
+        )
+
+
+def _cents_of(jws: str) -> Cents:
+    return tuple(map(read_cents, codes.fields_of(codes.payload_of(jws)).amounts))
+
+
+@dataclass(frozen=True, eq=False)
 class Receipt:
-    """A receipt (Beleg) that is part of a chain. It cannot be changed."""
+    """A receipt (Beleg) that is part of a chain."""
 
-    __slots__ = ("_entry", "_preceded_by", "_register", "_replayed")
-
-    def __init__(
-        self, register: str, entry: Entry, replayed: bool = False, preceded_by: tuple[Receipt, ...] = ()
-    ) -> None:
-        self._register = register
-        self._entry = entry
-        self._replayed = replayed
-        self._preceded_by = preceded_by
-
-    @property
-    def register(self) -> str:
-        return self._register
-
-    @property
-    def number(self) -> str:
-        return self._entry.number
-
-    @property
-    def reference(self) -> str | None:
-        return self._entry.reference
-
-    @property
-    def kind(self) -> str:
-        """sale, storno, training, start, monthly, annual, collective, control or closing."""
-        return self._entry.kind
+    register: str
+    number: str
+    reference: str | None
+    kind: Kind
+    jws: str
+    #: The words that the printed receipt must show.
+    notices: tuple[str, ...]
+    #: True if a retry was answered with the receipt that was already stored.
+    replayed: bool
+    #: The collective, monthly and annual receipts that the same call made first.
+    preceded_by: tuple[Receipt, ...]
+    _wall_time: str
 
     @property
     def time(self) -> datetime:
         """The signed time, in Vienna's zone."""
-        return vienna.from_wall(self._entry.time)
+        return vienna.from_wall(self._wall_time)
 
     @property
     def amounts(self) -> dict[str, Decimal]:
         """Gross euros by VAT field."""
-        return dict(zip(FIELDS, map(to_euros, self._entry.cents), strict=True))
+        return dict(zip(FIELDS, map(to_euros, _cents_of(self.jws)), strict=True))
 
     @property
     def signed(self) -> bool:
         """False for an outage receipt."""
-        return codes.is_signed(self._entry.jws)
-
-    @property
-    def replayed(self) -> bool:
-        """True if a retry was answered with the receipt that was already stored."""
-        return self._replayed
-
-    @property
-    def preceded_by(self) -> tuple[Receipt, ...]:
-        """The collective, monthly and annual receipts that the same call made first."""
-        return self._preceded_by
-
-    @property
-    def jws(self) -> str:
-        return self._entry.jws
+        return codes.is_signed(self.jws)
 
     @property
     def code(self) -> str:
         """The text of the QR code."""
-        return codes.qr_text(self._entry.jws)
+        return codes.qr_text(self.jws)
 
     @property
     def ocr(self) -> str:
@@ -126,18 +121,20 @@ class Receipt:
         """The short hash for a link that stands in for the code."""
         return codes.link_hash(self.code)
 
-    @property
-    def notices(self) -> tuple[str, ...]:
-        """The words that the printed receipt must show."""
-        kind = self._entry.kind
-        if kind == "collective":
-            outage = self._entry.outage
-            return (
-                f"Sammelbeleg: Ausfall von Beleg {outage.first_number} ({outage.first_time})"
-                f" bis Beleg {outage.last_number} ({outage.last_time})",
-            )
-        words = (_KIND_WORDS[kind],) if kind in _KIND_WORDS else ()
-        return words if self.signed else (*words, codes.OUTAGE_WORDS)
+    def to_dict(self) -> dict[str, Any]:
+        """What ``rksv sign --json`` prints, ready for ``json.dumps``."""
+        return {
+            "register": self.register,
+            "number": self.number,
+            "reference": self.reference,
+            "kind": self.kind,
+            "time": self._wall_time,
+            "signed": self.signed,
+            "replayed": self.replayed,
+            "code": self.code,
+            "jws": self.jws,
+            "notices": list(self.notices),
+        }
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Receipt) and self.jws == other.jws
@@ -146,4 +143,4 @@ class Receipt:
         return hash(self.jws)
 
     def __repr__(self) -> str:
-        return f"<Receipt {self.number} of {self.register}: {self.kind}, {self._entry.time}>"
+        return f"<Receipt {self.number} of {self.register}: {self.kind}, {self._wall_time}>"

@@ -2,24 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import datetime
 from decimal import Decimal
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Protocol, cast
 
+from rksv._internal.text import quoted
 from rksv.errors import InputError
 from rksv.receipt import ids, vienna
 from rksv.receipt.amounts import FIELDS, Cents, Money, field_of_rate, to_cents, to_euros
-from rksv.text import quoted
+from rksv.receipt.model import Kind
 
 SaleKind = Literal["sale", "storno", "training"]
 SALE_KINDS = ("sale", "storno", "training")
 
 
+class _ByRate(Protocol):
+    """A mapping. Unlike ``Mapping``, this takes any one type of key as well as a mix of them."""
+
+    def items(self) -> Iterable[tuple[int | str | Decimal, Money]]: ...
+
+
 class Order(NamedTuple):
     """A sale whose values have been checked."""
 
-    kind: str
+    kind: Kind
     cents: Cents
     number: str | None = None
     reference: str | None = None
@@ -46,7 +53,7 @@ class Sale:
         special: Money | None = None,
         kind: SaleKind = "sale",
         number: str | int | None = None,
-        reference: str | None = None,
+        reference: ids.Reference | None = None,
         time: datetime | str | None = None,
     ) -> None:
         amounts = (normal, reduced1, reduced2, zero, special)
@@ -65,14 +72,16 @@ class Sale:
     @classmethod
     def by_rate(
         cls,
-        amounts: Mapping[int, Money] | Mapping[str, Money] | Mapping[int | str | Decimal, Money],
+        amounts: Mapping[int | str | Decimal, Money] | _ByRate,
         *,
         kind: SaleKind = "sale",
         number: str | int | None = None,
-        reference: str | None = None,
+        reference: ids.Reference | None = None,
         time: datetime | str | None = None,
     ) -> Sale:
         """A sale from gross amounts by VAT rate in per cent, such as ``{20: "12.90", "4.9": "2.10"}``."""
+        if not callable(getattr(amounts, "items", None)):
+            raise InputError(f"expected amounts by rate, such as {{20: '12.90'}}, not {type(amounts).__name__}")
         cents: dict[str, int] = {}
         for rate, amount in amounts.items():
             field = FIELDS[field_of_rate(rate)]
@@ -85,8 +94,8 @@ class Sale:
         return dict(zip(FIELDS, map(to_euros, self._order.cents), strict=True))
 
     @property
-    def kind(self) -> str:
-        return self._order.kind
+    def kind(self) -> SaleKind:
+        return cast(SaleKind, self._order.kind)
 
     @property
     def number(self) -> str | None:
@@ -122,4 +131,10 @@ def _cents(name: str, amount: object) -> int:
 def order_of(sale: Sale) -> Order:
     if not isinstance(sale, Sale):
         raise InputError(f"expected a Sale, not {type(sale).__name__}")
-    return sale._order
+    return sale._order  # noqa: SLF001
+
+
+def sale_of(order: Order) -> Sale:
+    sale = Sale.__new__(Sale)
+    sale._order = order  # noqa: SLF001
+    return sale

@@ -9,8 +9,8 @@ from __future__ import annotations
 from datetime import date, datetime, tzinfo
 from functools import cache, lru_cache
 
+from rksv._internal.text import quoted
 from rksv.errors import InputError
-from rksv.text import quoted
 
 
 @cache

@@ -1,1 +1,1 @@
-"""Which receipt is due, and the ``Register`` that has it signed and stored."""
+"""The ``Register``, which has receipts signed and stored."""

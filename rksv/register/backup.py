@@ -6,13 +6,13 @@ import os
 import shutil
 from contextlib import closing, suppress
 
-from rksv import files
+from rksv._internal import files
+from rksv._internal.files import Path
+from rksv._internal.text import printable, quoted
 from rksv.errors import InputError, StoreError
-from rksv.files import Path
-from rksv.register.ledger import Ledger
-from rksv.stores import is_postgres, open_store
+from rksv.stores import is_postgres, open_store, refuse_memory
 from rksv.stores.contract import Store
-from rksv.text import printable, quoted
+from rksv.stores.ledger import Ledger
 
 
 def backup(store: Path, destination: Path) -> dict[str, int]:
@@ -22,7 +22,7 @@ def backup(store: Path, destination: Path) -> dict[str, int]:
     Raises ``StoreError``, or ``InputError`` if the destination is in use; no half copy is left.
     """
     with closing(open_store(store)) as source:
-        if is_postgres(destination) or "://" in os.fspath(destination) or "password=" in os.fspath(destination):
+        if is_postgres(destination) or "://" in files.check_path(destination) or "password=" in os.fspath(destination):
             with closing(open_store(destination, create=True)) as target, target.transaction(whole_store=True):
                 if target.register_ids():
                     raise InputError(f"{target.name} already holds registers; a backup never replaces any")
@@ -31,6 +31,7 @@ def backup(store: Path, destination: Path) -> dict[str, int]:
 
 
 def _to_file(source: Store, path: Path) -> dict[str, int]:
+    refuse_memory(os.fspath(path))
     for taken in (path, f"{os.fspath(path)}-wal"):
         if os.path.lexists(taken):
             raise InputError(f"{printable(taken)} exists; a backup never replaces a file")
@@ -70,13 +71,13 @@ def _copy(source: Store, target: Store) -> dict[str, int]:
 
 
 def _check(source: Store, target: Store, counts: dict[str, int]) -> dict[str, int]:
-    from rksv.register.exporting import verify_stored
+    from rksv.register.auditing import verify_stored
 
     for register, count in counts.items():
         original, copy = Ledger(source, register), Ledger(target, register)
         positions = range(1, count + 1)
         pairs = zip(original.entries(positions), copy.entries(positions), strict=True)
-        if copy.read()[0].position != count or any(one != other for one, other in pairs):
+        if copy.read().head.position != count or any(one != other for one, other in pairs):
             raise StoreError(f"the copy of {quoted(register)} differs from the original; it was discarded")
         errors = [finding for finding in verify_stored(copy).findings if finding.severity == "error"]
         if errors:

@@ -1,44 +1,54 @@
-"""The stored chain as an export, or under audit."""
+"""The stored chain as an export."""
 
 from __future__ import annotations
 
 import logging
-from contextlib import ExitStack
+import time
+from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
+from datetime import date
+from io import TextIOBase
+from os import PathLike
+from typing import IO
 
-from rksv import files
+from rksv._internal import files
+from rksv._internal.files import Path
 from rksv.dep import writer
-from rksv.dep.audit import audit
-from rksv.dep.keyring import Keyring
-from rksv.dep.parser import parse_jws
-from rksv.dep.report import Report
 from rksv.errors import InputError, StoreError
-from rksv.files import Path
-from rksv.receipt.identity import Identity
-from rksv.register.duties import EXPORT_TOPIC
-from rksv.register.ledger import Ledger
-from rksv.stores import refuse_store_as_output
-from rksv.stores.contract import Note
+from rksv.receipt import vienna
+from rksv.stores import open_store, refuse_store_as_output
+from rksv.stores.contract import EXPORT_TOPIC, Note
+from rksv.stores.ledger import Ledger
 
 log = logging.getLogger("rksv")
+Target = Path | IO[bytes]
 
 
-def _identities(ledger: Ledger) -> dict[str, Identity]:
-    return {serial: unit.identity for serial, unit in ledger.units().items()}
+def _writing(target: Target, private: bool = False) -> AbstractContextManager[IO[bytes]]:
+    if isinstance(target, str | PathLike):
+        refuse_store_as_output(target)
+        return files.write_atomically(target, private=private)
+    if isinstance(target, TextIOBase) or not hasattr(target, "write"):
+        raise InputError(f"an export goes to a path or a file opened with 'wb', not to {type(target).__name__}")
+    return nullcontext(target)
 
 
-def export(ledger: Ledger, path: Path, keys: Path | None, days: tuple[str | None, str | None], now: int) -> int:
-    if keys is not None and files.same_file(path, keys):
+def _same(one: Target, other: Target | None) -> bool:
+    if isinstance(one, str | PathLike) and isinstance(other, str | PathLike):
+        return files.same_file(one, other)
+    return one is other
+
+
+def export(ledger: Ledger, path: Target, keys: Target | None, first: date | None, last: date | None, now: int) -> int:
+    positions = ledger.period(*vienna.days(first, last))
+    identities = {serial: unit.identity for serial, unit in ledger.units().items()}
+    receipts = _writing(path)
+    container = None if keys is None else _writing(keys, private=True)
+    if _same(path, keys):
         raise InputError("the export and the key container need two different files")
-    for target in (path, keys):
-        if target is not None:
-            refuse_store_as_output(target)
-    positions = ledger.period(*days)
-    identities = _identities(ledger)
     with ExitStack() as stack:
-        if keys is not None:
-            container = stack.enter_context(files.write_atomically(keys, private=True))
-            container.write(writer.key_container(ledger.setup.aes_key, identities.values()))
-        with files.write_atomically(path) as file:
+        if container:
+            stack.enter_context(container).write(writer.key_container(ledger.setup.aes_key, identities.values()))
+        with receipts as file:
             writer.write_export(file, ((each.serial, each.jws) for each in ledger.entries(positions)), identities)
     if positions:
         try:
@@ -48,14 +58,14 @@ def export(ledger: Ledger, path: Path, keys: Path | None, days: tuple[str | None
     return len(positions)
 
 
-def keyring_of(ledger: Ledger) -> Keyring:
-    keyring = Keyring()
-    keyring.aes_key = ledger.setup.aes_key
-    for identity in _identities(ledger).values():
-        keyring.add_identity(identity)
-    return keyring
-
-
-def verify_stored(ledger: Ledger, keyring: Keyring | None = None) -> Report:
-    positions = ledger.period()
-    return audit((parse_jws(entry.jws) for entry in ledger.entries(positions)), keyring or keyring_of(ledger))
+def export_store(
+    store: Path, register_id: str | None, path: Path, keys: Path | None, first: date | None, last: date | None
+) -> int:
+    """Also for a store that is too damaged to open as a ``Register``: this is how its receipts are saved."""
+    with closing(open_store(store)) as opened:
+        ledger = Ledger(opened, register_id)
+        try:
+            ledger.read()
+        except StoreError as damage:
+            log.warning("%s", damage)
+        return export(ledger, path, keys, first, last, int(time.time()))

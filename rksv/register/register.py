@@ -4,27 +4,29 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, nullcontext
 from datetime import date, datetime
-from typing import TYPE_CHECKING
+from typing import IO, TYPE_CHECKING, Literal
 
+from rksv._internal.files import Path
+from rksv.chain import rules
+from rksv.chain.rules import OutagePolicy, ZeroKind
 from rksv.errors import InputError, RksvError
-from rksv.files import Path
-from rksv.receipt import counter, vienna
+from rksv.receipt import counter, ids, vienna
 from rksv.receipt.codes import b64
 from rksv.receipt.model import Receipt
 from rksv.receipt.sale import Sale, order_of
-from rksv.register import chain, founding
-from rksv.register.cashier import Cashier
-from rksv.register.chain import OutagePolicy, ZeroKind
-from rksv.register.ledger import Ledger, is_storable
-from rksv.register.signer_source import SIGNER, STANDBY, Given, SignerSource, introduce
+from rksv.register import creating
+from rksv.register.booking import Booking
+from rksv.register.signers import NewUnit, RegisterSigners, SignerArguments, open_new_unit
 from rksv.register.status import Status, status_of
+from rksv.signers.check import SignerCheck
 from rksv.signers.contract import Signer
 from rksv.stores import open_store
+from rksv.stores.ledger import Ledger, is_storable
 
 if TYPE_CHECKING:
-    from rksv.dep.report import Report
+    from rksv.audit.report import Report
 
 Clock = Callable[[], datetime]
 _SHOWN_PROBLEMS = 20
@@ -33,9 +35,13 @@ _SHOWN_PROBLEMS = 20
 def _seconds(clock: Clock | None) -> Callable[[], float]:
     if clock is None:
         return time.time
+    if not callable(clock):
+        raise InputError(f"the clock must be a function that returns a datetime, not {type(clock).__name__}")
 
     def read() -> float:
         now = clock()
+        if not isinstance(now, datetime):
+            raise InputError(f"the clock must return a datetime, not {type(now).__name__}")
         return (now if now.utcoffset() is not None else now.replace(tzinfo=vienna.zone())).timestamp()
 
     return read
@@ -48,11 +54,15 @@ class Register:
     a ``postgresql://`` URL. ``clock`` replaces the machine's clock in tests.
     """
 
-    def __init__(self, ledger: Ledger, given: tuple[Given, Given], clock: Callable[[], float]) -> None:
+    def __init__(
+        self, ledger: Ledger, clock: Callable[[], float], *signers: SignerArguments, new: NewUnit | None = None
+    ) -> None:
         self._ledger = ledger
         self._clock = clock
-        self._signers = SignerSource(ledger, given, clock)
-        self._cashier = Cashier(ledger, self._signers, clock)
+        self._signers = RegisterSigners(ledger, clock, *signers)
+        self._booking = Booking(ledger, self._signers, clock)
+        if new:
+            self._signers.install(new)
 
     @classmethod
     def create(
@@ -72,12 +82,10 @@ class Register:
         With no ``signer`` it makes a test key, which is no legal till. A URI is remembered; an
         object must be passed to every ``open``.
         """
-        setup, order = chain.Setup.new(id, aes_key, counter_bytes), chain.start_order(at)
-        given, seconds = Given(signer, secret), _seconds(clock)
-        with introduce(given, SIGNER, seconds) as newcomer:
-            register = cls(founding.found(store, setup, order, newcomer, seconds), (Given(), Given()), seconds)
-        register._signers.install(SIGNER, given, newcomer)
-        return register
+        setup, order = rules.Setup.new(id, aes_key, counter_bytes), rules.start_order(at)
+        seconds = _seconds(clock)
+        with open_new_unit(SignerArguments("signer", signer, secret), seconds) as new:
+            return cls(creating.create(store, setup, order, new, seconds), seconds, new=new)
 
     @classmethod
     def open(
@@ -98,9 +106,10 @@ class Register:
         """
         with ExitStack() as on_failure:
             ledger = Ledger(on_failure.enter_context(closing(open_store(store))), id)
-            if ledger.read()[1].standby is None and standby is not None:
+            if ledger.read().roles.standby is None and standby is not None:
                 raise InputError("this register has no standby signer yet; adopt one with set_standby")
-            register = cls(ledger, (Given(signer, secret), Given(standby, standby_secret)), _seconds(clock))
+            arguments = SignerArguments("signer", signer, secret), SignerArguments("standby", standby, standby_secret)
+            register = cls(ledger, _seconds(clock), *arguments)
             on_failure.pop_all()
         return register
 
@@ -120,16 +129,13 @@ class Register:
         If the store has the register, it catches up and needs no ``signer``. Raises ``InvalidExportError``,
         or ``ConflictError`` for a fork; nothing is stored then. Safe to repeat.
         """
-        from rksv.register import takeover
+        from rksv.register import importing
 
-        given, seconds = Given(signer, secret), _seconds(clock)
+        arguments, seconds = SignerArguments("signer", signer, secret), _seconds(clock)
         with ExitStack() as stack:
-            foreign = stack.enter_context(takeover.read(exports, keys, int(seconds())))
-            newcomer = None if signer is None else stack.enter_context(introduce(given, SIGNER, seconds))
-            register = cls(takeover.store(store, foreign, newcomer), (Given(None, secret), Given()), seconds)
-        if newcomer:
-            register._signers.install(SIGNER, given, newcomer)
-        return register
+            chain = stack.enter_context(importing.read(exports, keys, int(seconds())))
+            new = None if signer is None else stack.enter_context(open_new_unit(arguments, seconds))
+            return cls(importing.store(store, chain, new), seconds, arguments, new=new)
 
     @property
     def id(self) -> str:
@@ -137,7 +143,7 @@ class Register:
 
     @property
     def start_receipt(self) -> Receipt:
-        return Receipt(self.id, self._ledger.entry_at(1))
+        return self._ledger.entry_at(1).receipt(self.id)
 
     @property
     def aes_key(self) -> str:
@@ -156,19 +162,21 @@ class Register:
         ``RefusedError`` store nothing. After a ``StoreError`` or a crash, a retry is safe if the sale
         has a reference or number.
         """
-        chain.check_policy(outage)
-        return self._cashier.book(order_of(sale), outage)
+        rules.check_policy(outage)
+        return self._booking.book(order_of(sale), outage)
 
     def sign_many(self, sales: Iterable[Sale], *, outage: OutagePolicy = "allow") -> list[Receipt]:
         """Check all, then sign: one bad sale signs nothing. Returns one receipt for each sale.
 
         If signer or store fails part-way, the error's ``receipts`` holds those that are stored.
         """
-        from rksv.register.rehearsal import rehearse
+        from rksv.register.precheck import precheck
 
-        chain.check_policy(outage)
+        rules.check_policy(outage)
+        if not isinstance(sales, Iterable):
+            raise InputError(f"expected a list of sales, not {type(sales).__name__}")
         orders = [order_of(sale) for sale in sales]
-        verdicts = enumerate(rehearse(self._ledger, orders, self._cashier.now), 1)
+        verdicts = enumerate(precheck(self._ledger, orders, self._booking.now), 1)
         if problems := [(place, each) for place, each in verdicts if isinstance(each, InputError)]:
             lines = [f"sale {place}: {error}" for place, error in problems[:_SHOWN_PROBLEMS]]
             if len(problems) > _SHOWN_PROBLEMS:
@@ -176,7 +184,7 @@ class Register:
             raise type(problems[0][1])("\n".join(lines))
         receipts: list[Receipt] = []
         try:
-            for turn in self._cashier.book_all(orders, outage):
+            for turn in self._booking.book_all(orders, outage):
                 receipts += turn
         except RksvError as error:
             error.receipts = tuple(receipts)
@@ -184,48 +192,53 @@ class Register:
         return receipts
 
     def zero(
-        self, kind: ZeroKind = "control", *, reference: str | None = None, time: datetime | str | None = None
+        self, kind: ZeroKind = "control", *, reference: ids.Reference | None = None, time: datetime | str | None = None
     ) -> Receipt:
         """A zero receipt (Nullbeleg); never unsigned, so it raises ``UnavailableError`` in an outage.
 
         ``"monthly"`` makes the one that is due, or else closes the current month; December's is the
         annual one. ``"closing"`` ends the register for good.
         """
-        return self._cashier.book(chain.zero_order(kind, reference, time), "refuse")
+        return self._booking.book(rules.zero_order(kind, reference, time), "refuse")
 
-    def find(self, number: str | int | None = None, *, reference: str | None = None) -> Receipt | None:
+    def find(self, number: str | int | None = None, *, reference: ids.Reference | None = None) -> Receipt | None:
         """The stored receipt with this number or this reference."""
         if (number is None) == (reference is None):
             raise InputError("give either a number or a reference")
-        ledger, key = self._ledger, str(reference if number is None else number)
-        with ledger.lock:
-            keys = [key] if is_storable(key) else []
-            found = ledger.store.find(ledger.slot, "reference" if number is None else "number", keys)
-        return Receipt(self.id, found[0]) if found else None
+        column: Literal["number", "reference"] = "reference" if number is None else "number"
+        key = str(ids.as_text(reference if number is None else number, column))
+        found = self._ledger.find(column, [key] if is_storable(key) else [])
+        return found[0].receipt(self.id) if found else None
 
     def receipts(self, *, first_day: date | None = None, last_day: date | None = None) -> Iterator[Receipt]:
         """In the order of the chain, read as they are needed."""
         positions = self._ledger.period(*vienna.days(first_day, last_day))
-        return (Receipt(self.id, entry) for entry in self._ledger.entries(positions))
+        return (entry.receipt(self.id) for entry in self._ledger.entries(positions))
 
     def status(self) -> Status:
         """The register's state, and what is due by when."""
-        return status_of(self._ledger, self._cashier.now())
+        return status_of(self._ledger, self._booking.now())
 
     def export(
-        self, path: Path, *, keys: Path | None = None, first_day: date | None = None, last_day: date | None = None
+        self,
+        path: Path | IO[bytes],
+        *,
+        keys: Path | IO[bytes] | None = None,
+        first_day: date | None = None,
+        last_day: date | None = None,
     ) -> int:
         """Write the DEP-7 export, whole or not at all; returns how many receipts it holds.
 
-        ``keys`` is where to write the key container, which holds the AES key.
+        ``keys`` is where to write the key container, which holds the AES key. Each is a path or a binary
+        file object, which is left open.
         """
         from rksv.register.exporting import export
 
-        return export(self._ledger, path, keys, vienna.days(first_day, last_day), int(self._clock()))
+        return export(self._ledger, path, keys, first_day, last_day, int(self._clock()))
 
     def verify(self) -> Report:
         """Audit the stored chain."""
-        from rksv.register.exporting import verify_stored
+        from rksv.register.auditing import verify_stored
 
         return verify_stored(self._ledger)
 
@@ -233,21 +246,30 @@ class Register:
         """Adopt a new signer, or the old one's renewed certificate, once it has made a test signature."""
         if signer is None:
             raise InputError("a register needs a signer")
-        self._adopt(SIGNER, Given(signer, secret))
+        self._adopt(SignerArguments("signer", signer, secret))
 
     def set_standby(self, signer: Signer | str | None, *, secret: str | None = None) -> None:
         """Adopt a signer to use while the first is down. None removes it."""
-        if signer is None:
-            founding.assign(self._ledger, STANDBY, None, self._cashier.now())
-        else:
-            self._adopt(STANDBY, Given(signer, secret))
+        self._adopt(SignerArguments("standby", signer, secret))
 
-    def _adopt(self, role: int, given: Given) -> None:
-        with introduce(given, role, self._clock) as newcomer:
-            newcomer.unit.prove()
-            with self._ledger.lock:
-                founding.assign(self._ledger, role, newcomer, self._cashier.now())
-                self._signers.install(role, given, newcomer)
+    def _adopt(self, arguments: SignerArguments) -> None:
+        ledger = self._ledger
+        with nullcontext() if arguments.signer is None else open_new_unit(arguments, self._clock) as new:
+            if new:
+                new.unit.prove()
+            with ledger.lock:
+                with ledger.store.turn(ledger.slot), ledger.store.transaction():
+                    creating.adopt(ledger, new, self._booking.now())
+                if new:
+                    self._signers.install(new)
+
+    def signer_uri(self, *, standby: bool = False) -> str | None:
+        """As the store remembers it; None for a test key or an object. A missing standby is an ``InputError``."""
+        return self._signers.assignment("standby" if standby else "signer").uri
+
+    def check_signer(self, *, standby: bool = False) -> SignerCheck:
+        """Have it make a test signature, which is no receipt. Raises whatever would keep it from signing."""
+        return self._signers.check("standby" if standby else "signer")
 
     def close(self) -> None:
         """Log out and let go of the store. Unlike a closing receipt, this ends nothing."""
@@ -262,3 +284,10 @@ class Register:
 
     def __repr__(self) -> str:
         return f"<Register {self.id} in {self._ledger.store.name}>"
+
+
+def booking_of(register: Register) -> Booking:
+    """The one door to a register's store and clock, for the packages that build on it."""
+    if not isinstance(register, Register):
+        raise InputError(f"expected a Register, not {type(register).__name__}")
+    return register._booking  # noqa: SLF001

@@ -3,26 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from datetime import date, datetime
+from datetime import datetime
 from decimal import Decimal
+from typing import Any
 
+from rksv.duties.duty import Due
+from rksv.duties.finanzonline import is_test_register, open_reports
+from rksv.duties.local import local_duties
 from rksv.receipt import vienna
 from rksv.receipt.amounts import to_euros
 from rksv.receipt.identity import Identity
 from rksv.receipt.model import Receipt
-from rksv.register import duties
-from rksv.register.ledger import Ledger
-
-
-@dataclass(frozen=True)
-class Due:
-    """Something to do. ``what`` is a stable code, and ``subject`` tells those of one kind apart."""
-
-    what: str
-    subject: str
-    by: date
-    overdue: bool
-    message: str
+from rksv.stores.ledger import Ledger
 
 
 @dataclass(frozen=True)
@@ -40,27 +32,43 @@ class Status:
     closed: bool
     due: tuple[Due, ...]
 
+    def to_dict(self) -> dict[str, Any]:
+        """What ``rksv status --json`` prints."""
+        last = self.last_receipt.to_dict()
+        return {
+            "register": self.register,
+            "receipts": self.receipts,
+            "total": str(self.total),
+            "last_receipt": {name: last[name] for name in ("number", "kind", "time")},
+            "signer": _unit(self.signer),
+            "standby": self.standby and _unit(self.standby),
+            "test": self.test,
+            "outage_since": self.outage_since and self.outage_since.isoformat()[:19],
+            "closed": self.closed,
+            "due": [due.to_dict() for due in self.due],
+        }
 
-def due_of(duty: duties.Duty, now: int) -> Due:
-    return Due(duty.what, duty.subject, duty.by, duty.by < vienna.moment(now).date(), duty.message)
+
+def _unit(identity: Identity) -> dict[str, str]:
+    return {"provider": identity.provider, "serial": identity.serial}
 
 
 def status_of(ledger: Ledger, now: int) -> Status:
     with ledger.lock:
         head, roles = ledger.read()
         units = ledger.units()
-        test = duties.is_test_register(ledger, roles)
+        test = is_test_register(ledger, roles)
         # A report in test mode does nothing for a real till.
-        owed = [*duties.open_reports(ledger, not test, now), *duties.local_duties(ledger, head, ledger.notes(), now)]
+        owed = [*open_reports(ledger, not test, now), *local_duties(ledger, head, ledger.notes(), now)]
         return Status(
             ledger.setup.register,
             head.position,
             to_euros(head.total),
-            Receipt(ledger.setup.register, ledger.entry_at(head.position)),
+            ledger.entry_at(head.position).receipt(ledger.setup.register),
             units[roles.signer.serial].identity,
             units[roles.standby.serial].identity if roles.standby else None,
             test,
             vienna.moment(head.outage.began) if head.outage else None,
             head.closed,
-            tuple(due_of(duty, now) for duty in sorted(owed, key=lambda duty: duty.by)),
+            tuple(duty.due(now) for duty in sorted(owed, key=lambda duty: duty.by)),
         )

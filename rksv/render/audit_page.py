@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from datetime import datetime
 
-from rksv.dep.report import Report, Span
+from rksv._internal.text import counted
+from rksv.audit.report import Report, Span, overview_of
 from rksv.render.page import escape, page
-from rksv.text import counted
 
 _FIELDS = ("Normal 20 %", "Reduced 10 %", "Reduced 13 %", "Zero or other", "Special 19 / 4.9 %")
 _COLOURS = ("#1f5fa8", "#e08a1e", "#2f9e77", "#8d95a3", "#a2479b")
@@ -16,7 +16,7 @@ _MAX_CHARTED_MONTHS = 360
 
 
 def audit_page(report: Report) -> bytes:
-    first, last = report._period
+    first, last = overview_of(report).period
     period = f", {first[:10]} to {last[:10]}" if first else ""
     sections = (
         f'<p class="quiet">{counted(report.receipts, "receipt")}{period}</p>',
@@ -76,7 +76,7 @@ def _findings(report: Report) -> str:
 
 
 def _turnover(report: Report) -> str:
-    months = dict(sorted(report._months.items()))
+    months = dict(sorted(overview_of(report).months.items()))
     if not months:
         return "<h2>Turnover</h2><p>There are no sales.</p>"
     totals = [sum(column) for column in zip(*months.values(), strict=True)]
@@ -136,7 +136,7 @@ def _seconds(start: str, end: str) -> float:
 
 
 def _outages(report: Report) -> str:
-    if not report._outages:
+    if not overview_of(report).outages:
         return "<h2>Outages</h2><p>No receipt was issued while the signing unit was down.</p>"
     rows = (
         (
@@ -145,12 +145,13 @@ def _outages(report: Report) -> str:
             f"{_seconds(each.began, each.ended or each.last) / 3600:.1f}".replace(".", ","),
             f"{each.receipts}",
         )
-        for each in report._outages
+        for each in overview_of(report).outages
     )
     table = _table(
         ("First unsigned receipt", "Signed again", "Hours", "Unsigned receipts"), rows, ("", "", "figure", "figure")
     )
-    return f"<h2>Outages of the signing unit</h2>{_time_line(report._outages, *report._period)}{table}"
+    overview = overview_of(report)
+    return f"<h2>Outages of the signing unit</h2>{_time_line(overview.outages, *overview.period)}{table}"
 
 
 def _time_line(outages: Sequence[Span], first: str, last: str) -> str:

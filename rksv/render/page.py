@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import html
 
-from rksv.text import printable
+from rksv._internal.text import printable
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2330; max-width: 58rem; margin: 2rem auto; padding: 0 1rem }

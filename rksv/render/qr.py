@@ -51,7 +51,7 @@ def _fast_encoder() -> Callable[[str], list[bytes]]:
 
 def _rows(code: str, border: int) -> list[bytes]:
     """One byte for each module, 1 for dark."""
-    if not isinstance(code, str) or not 0 < len(code.encode()) <= _MAX_BYTES:
+    if not isinstance(code, str) or re.search("[\ud800-\udfff]", code) or not 0 < len(code.encode()) <= _MAX_BYTES:
         raise InputError(f"a QR code takes a receipt's code: text of 1 to {_MAX_BYTES} bytes")
     if type(border) is not int or not 0 <= border <= 100:
         raise InputError("the border must be 0 to 100 modules")

@@ -8,10 +8,10 @@ from typing import Any
 
 from cryptography import x509
 
+from rksv._internal.text import quoted
 from rksv.errors import InputError, UnavailableError
 from rksv.receipt import codes
 from rksv.signers.service import Service
-from rksv.text import quoted
 
 _COMPANY_IDS = (r"ATU[0-9]{8}", r"[0-9]{13}", r"[0-9]{5}/[0-9]{4}")  # classification_key_type 0, 1, 2
 

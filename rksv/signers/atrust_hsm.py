@@ -5,6 +5,7 @@ from __future__ import annotations
 from hashlib import sha256
 from typing import Any, Literal
 
+from rksv._internal.transport import segment
 from rksv.errors import InputError
 from rksv.receipt.codes import b64
 from rksv.receipt.identity import Identity
@@ -13,7 +14,6 @@ from rksv.signers.atrust import CertificateInfo
 from rksv.signers.contract import Standing
 from rksv.signers.service import DEFAULT_TIMEOUT, REMOTE_OPTIONS, Service, check_digest, connection_options
 from rksv.signers.uri import SignerURI
-from rksv.transport import segment
 
 __all__ = ["ATrustHsmSigner", "CertificateInfo"]
 
@@ -94,13 +94,13 @@ class ATrustHsmSigner:
             return self._service.members(answer, self._password, self._basic)
 
 
-def _from_uri(uri: SignerURI) -> ATrustHsmSigner:
+def from_uri(uri: SignerURI) -> ATrustHsmSigner:
     uri.allow(*REMOTE_OPTIONS, "api", "user", "key-id")
     user = uri.option("user")
     return ATrustHsmSigner(
         uri.target,
         url=uri.required("url"),
-        api=2 if uri._choice("api", "2", "1") == "2" else 1,
+        api=2 if uri.choice("api", "2", "1") == "2" else 1,
         user=user,
         password=uri.secret() if user else None,
         key_id=uri.option("key-id"),

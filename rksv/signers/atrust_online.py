@@ -8,6 +8,7 @@ from hashlib import sha256
 from typing import Any, Literal
 from urllib.parse import quote
 
+from rksv._internal.transport import Answer, segment
 from rksv.errors import InputError, RefusedError, RksvError, UnavailableError
 from rksv.receipt.codes import b64
 from rksv.receipt.identity import Identity
@@ -15,7 +16,6 @@ from rksv.signers import atrust
 from rksv.signers.atrust import CertificateInfo
 from rksv.signers.service import DEFAULT_TIMEOUT, REMOTE_OPTIONS, Service, check_digest, connection_options
 from rksv.signers.uri import SignerURI
-from rksv.transport import Answer, segment
 
 __all__ = ["ATrustOnlineSigner", "Account", "CertificateInfo"]
 
@@ -178,10 +178,10 @@ class ATrustOnlineSigner:
         return self._service.members(answer, *session)
 
 
-def _from_uri(uri: SignerURI) -> ATrustOnlineSigner:
+def from_uri(uri: SignerURI) -> ATrustOnlineSigner:
     uri.allow(*REMOTE_OPTIONS, "session")
     options = connection_options(uri)
-    session = uri._choice("session", "on", "off") == "on"
+    session = uri.choice("session", "on", "off") == "on"
     url = uri.option("url") or PRODUCTION_URL
     # A bad address is reported before anyone is asked for a password.
     Service(url, "A-Trust online", **options)

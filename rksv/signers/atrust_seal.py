@@ -13,13 +13,14 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa
 from cryptography.hazmat.primitives.serialization import pkcs12
 
-from rksv import files, pem
+from rksv._internal import files, pem
+from rksv._internal.pem import UNREADABLE
+from rksv._internal.text import printable
 from rksv.errors import CredentialsError, InputError
 from rksv.receipt.codes import b64
-from rksv.receipt.identity import UNREADABLE, Identity, check_provider
+from rksv.receipt.identity import Identity, check_provider
 from rksv.signers.service import DEFAULT_TIMEOUT, REMOTE_OPTIONS, Service, check_digest, connection_options
 from rksv.signers.uri import SignerURI
-from rksv.text import printable
 
 __all__ = ["ATrustSealSigner"]
 
@@ -132,7 +133,7 @@ def _load(
     raise InputError(f"the certificate for the key in {printable(path)} is missing; name its file as cert")
 
 
-def _from_uri(uri: SignerURI) -> ATrustSealSigner:
+def from_uri(uri: SignerURI) -> ATrustSealSigner:
     uri.allow(*REMOTE_OPTIONS, "provider", "cert", "mechanism", "auth")
     return ATrustSealSigner(
         uri.target,
@@ -141,6 +142,6 @@ def _from_uri(uri: SignerURI) -> ATrustSealSigner:
         url=uri.option("url") or PRODUCTION_URL,
         cert=uri.option("cert"),
         mechanism=uri.option("mechanism"),
-        send_certificate=uri._choice("auth", "serial", "certificate") == "certificate",
+        send_certificate=uri.choice("auth", "serial", "certificate") == "certificate",
         **connection_options(uri),
     )

@@ -29,7 +29,7 @@ class CscSigner:
         self, client: CscClient, credential: str, *, provider: str, pin: str | None = None, token: str | None = None
     ) -> None:
         self._client = client
-        self._attended = client._oauth is not None
+        self._attended = client.attended
         self._credential = credential
         self._provider = check_provider(provider)
         self._pin = pin
@@ -53,7 +53,7 @@ class CscSigner:
         client, digests = self._client, [sha256(data).digest()]
         # The wait for a person is no part of the time-out.
         code = client.authorize_credential(self._credential, digests) if self._attended else None
-        with client._service.call():
+        with client.one_call():
             if code is not None:
                 return client.sign_hash(self._credential, client.token(code).value, digests)[0]
             if self._signatures_left and time.monotonic() < self._sad_ends:
@@ -88,7 +88,7 @@ class CscSigner:
         return self._token
 
 
-def _from_uri(uri: SignerURI) -> CscSigner:
+def from_uri(uri: SignerURI) -> CscSigner:
     uri.allow(*REMOTE_OPTIONS, "provider", "client-id", "account", "redirect", "client-data", "token-env")
     url, provider = uri.required("url"), uri.required("provider")
     if client_id := uri.option("client-id"):
@@ -103,4 +103,4 @@ def _from_uri(uri: SignerURI) -> CscSigner:
     if (variable := uri.option("token-env")) and not (token := os.environ.get(variable)):
         raise CredentialsError(f"the CSC signer needs its access token in {variable}")
     client = CscClient(url, **connection_options(uri))
-    return CscSigner(client, uri.target, provider=provider, pin=uri._optional_secret(), token=token)
+    return CscSigner(client, uri.target, provider=provider, pin=uri.optional_secret(), token=token)

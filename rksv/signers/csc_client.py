@@ -13,11 +13,11 @@ from hashlib import sha256
 from typing import Any
 from urllib.parse import parse_qs, urlencode, urlsplit
 
+from rksv._internal.text import quoted
 from rksv.errors import InputError, RefusedError
 from rksv.receipt.codes import b64, b64url
 from rksv.receipt.identity import raw_signature
 from rksv.signers.service import DEFAULT_TIMEOUT, Service, check_digest
-from rksv.text import quoted
 
 _ECDSA_WITH_SHA256 = "1.2.840.10045.4.3.2"
 _SHA256 = "2.16.840.1.101.3.4.2.1"
@@ -80,6 +80,9 @@ class CscClient:
     ) -> None:
         self._service = Service(url, "the CSC service", timeout, ca, allow_http)
         self._oauth = oauth
+        self.attended = oauth is not None
+        #: A block whose requests share one time-out.
+        self.one_call = self._service.call
 
     def info(self) -> ServiceInfo:
         service = self._service

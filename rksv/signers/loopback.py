@@ -8,8 +8,8 @@ from collections.abc import Callable
 from http.server import BaseHTTPRequestHandler
 from urllib.parse import parse_qs, urlsplit
 
+from rksv._internal.files import reason
 from rksv.errors import InputError, RefusedError, UnavailableError
-from rksv.files import reason
 
 
 class _Listener(socketserver.TCPServer):

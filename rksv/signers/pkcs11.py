@@ -11,11 +11,11 @@ from hashlib import sha256
 from typing import Any, TypeVar
 from urllib.parse import unquote, unquote_to_bytes
 
+from rksv._internal.text import clipped, printable, quoted
 from rksv.errors import CredentialsError, InputError, RefusedError, UnavailableError, missing_extra
 from rksv.receipt.identity import TEST_PROVIDER, Identity, has_rksv_oid
 from rksv.signers.contract import Standing
 from rksv.signers.uri import SignerURI
-from rksv.text import clipped, printable, quoted
 
 __all__ = ["Pkcs11Signer"]
 
@@ -172,9 +172,9 @@ class Pkcs11Signer:
         return certificate
 
 
-def _from_uri(uri: SignerURI) -> Pkcs11Signer:
+def from_uri(uri: SignerURI) -> Pkcs11Signer:
     uri.allow("module-path", "provider", "cert-serial", "key-id")
-    path = dict(part.partition("=")[::2] for part in uri._raw_target.split(";") if part)
+    path = dict(part.partition("=")[::2] for part in uri.raw_target.split(";") if part)
     # RFC 7512; the last three only describe what the others select.
     for name in path.keys() - {"token", "serial", "object", "id", "type", "model", "manufacturer"}:
         raise InputError(f"pkcs11 has no attribute {quoted(name)}; it takes token, serial, object and id")

@@ -22,7 +22,7 @@ _MODULES = {
 
 def _factory(scheme: str) -> Any:
     if scheme in _MODULES:
-        return import_module(f"rksv.signers.{_MODULES[scheme]}")._from_uri
+        return import_module(f"rksv.signers.{_MODULES[scheme]}").from_uri
     from importlib.metadata import entry_points
 
     installed = entry_points(group=ENTRY_POINT_GROUP)

@@ -8,11 +8,11 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TypedDict
 
-from rksv import pem
+from rksv._internal import pem
+from rksv._internal.text import clipped
+from rksv._internal.transport import Answer, Transport
 from rksv.errors import CredentialsError, InputError, RksvError, UnavailableError
 from rksv.signers.uri import SignerURI
-from rksv.text import clipped
-from rksv.transport import Answer, Transport
 
 DEFAULT_TIMEOUT = 5.0
 #: Making a key and a certificate takes far longer than signing.
@@ -33,7 +33,7 @@ def connection_options(uri: SignerURI) -> Connection:
         timeout = float(uri.option("timeout") or DEFAULT_TIMEOUT)
     except ValueError:
         raise InputError("the option timeout must be a number of seconds") from None
-    allow_http = uri._choice("allow-http", "off", "on") == "on"
+    allow_http = uri.choice("allow-http", "off", "on") == "on"
     return {"timeout": timeout, "ca": uri.option("ca"), "allow_http": allow_http}
 
 

@@ -10,7 +10,8 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from rksv import files, pem
+from rksv._internal import files, pem
+from rksv._internal.text import printable
 from rksv.errors import InputError
 from rksv.receipt.identity import (
     ES256_OF_DIGEST,
@@ -23,7 +24,6 @@ from rksv.receipt.identity import (
 )
 from rksv.signers.contract import Standing
 from rksv.signers.uri import SignerURI
-from rksv.text import printable
 
 
 class SoftwareSigner:
@@ -41,7 +41,7 @@ class SoftwareSigner:
         provider: str = TEST_PROVIDER,
         key_id: str | None = None,
     ) -> None:
-        self._key = key or ec.generate_private_key(ec.SECP256R1())
+        self._key = key or new_key()
         if as_p256(self._key.public_key()) is None:
             raise InputError("the key is not a P-256 key, the only kind that the RKSV allows")
         public = public_der(self._key.public_key())
@@ -62,16 +62,20 @@ class SoftwareSigner:
         """Write key and certificates as PEM for ``software:PATH``, readable by the owner only."""
         try:
             with files.create_file(path, private=True) as file:
-                file.write(self._pem())
+                file.write(key_file(self._key, self._identity))
         except OSError as error:
             raise InputError(f"cannot write {printable(path)}: {files.reason(error)}") from None
 
-    def _pem(self) -> bytes:
-        encoding = serialization.Encoding.PEM
-        certificates = filter(None, (self._identity.certificate, *self._identity.chain))
-        return self._key.private_bytes(
-            encoding, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
-        ) + b"".join(x509.load_der_x509_certificate(each).public_bytes(encoding) for each in certificates)
+
+def key_file(key: ec.EllipticCurvePrivateKey, identity: Identity) -> bytes:
+    encoding = serialization.Encoding.PEM
+    certificates = filter(None, (identity.certificate, *identity.chain))
+    private = key.private_bytes(encoding, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
+    return private + b"".join(x509.load_der_x509_certificate(each).public_bytes(encoding) for each in certificates)
+
+
+def new_key() -> ec.EllipticCurvePrivateKey:
+    return ec.generate_private_key(ec.SECP256R1())
 
 
 def _self_signed(key: ec.EllipticCurvePrivateKey) -> bytes:
@@ -91,7 +95,7 @@ def read_key(data: bytes, name: str, password: Callable[[], str] = str) -> ec.El
     return key
 
 
-def _from_uri(uri: SignerURI) -> SoftwareSigner:
+def from_uri(uri: SignerURI) -> SoftwareSigner:
     uri.allow("cert", "provider", "key-id")
     data = files.read_bytes(uri.target)
     certificate_file = uri.option("cert")

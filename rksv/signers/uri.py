@@ -6,10 +6,10 @@ import os
 import re
 from urllib.parse import quote, unquote
 
-from rksv import files
+from rksv._internal import files
+from rksv._internal.text import quoted
 from rksv.errors import CredentialsError, InputError
 from rksv.signers.terminal import terminal
-from rksv.text import quoted
 
 SECRET_ENV = "RKSV_SIGNER_SECRET"
 STANDBY_SECRET_ENV = "RKSV_STANDBY_SECRET"
@@ -29,6 +29,8 @@ class SignerURI:
     """``scheme:target?name=value&...``, as a signer's factory receives it."""
 
     def __init__(self, uri: str, secret: str | None = None, secret_env: str = SECRET_ENV) -> None:
+        if not isinstance(uri, str) or not isinstance(secret, str | None):
+            raise InputError("a signer's URI and its secret must be text")
         if _SECRET_INSIDE.search(unquote(uri)):
             raise InputError(
                 f"a signer URI must not hold a secret; use {SECRET_ENV}, secret-env=NAME or secret-file=PATH"
@@ -37,7 +39,7 @@ class SignerURI:
         if not match or not uri.isprintable():
             raise InputError("a signer URI looks like software:key.pem or atrust-online:USER")
         self.scheme: str = match[1]
-        self._raw_target = match[2]
+        self.raw_target = match[2]
         self.target = unquote(match[2])
         self._options: dict[str, str] = {}
         for pair in filter(None, (match[3] or "").split("&")):
@@ -63,14 +65,14 @@ class SignerURI:
             raise InputError(f"{self.scheme} needs the option {name}=")
         return self._options[name]
 
-    def _choice(self, name: str, *choices: str) -> str:
+    def choice(self, name: str, *choices: str) -> str:
         """One of ``choices``; the first is the default."""
         value = self._options.get(name, choices[0])
         if value not in choices:
             raise InputError(f"the option {name} of {self.scheme} must be one of {', '.join(choices)}")
         return value
 
-    def _optional_secret(self) -> str | None:
+    def optional_secret(self) -> str | None:
         if self._secret is not None:
             return self._secret
         if path := self.option("secret-file"):
@@ -82,7 +84,7 @@ class SignerURI:
 
     def secret(self) -> str:
         """The password or PIN. Raises ``CredentialsError`` if there is none."""
-        secret = self._optional_secret()
+        secret = self.optional_secret()
         if not secret and (person := terminal.get()):
             secret = self._secret = person.ask(f"Password or PIN for {self.scheme}:{self.target}")
         if not secret:
@@ -90,9 +92,9 @@ class SignerURI:
             raise CredentialsError(f"the {self.scheme} signer needs its password or PIN in {source}")
         return secret
 
-    def _stored(self) -> str:
+    def absolute(self) -> str:
         """The URI with absolute paths, so that it works from any folder."""
-        target = _escape(os.path.abspath(self.target)) if self.scheme in _PATH_SCHEMES else self._raw_target
+        target = _escape(os.path.abspath(self.target)) if self.scheme in _PATH_SCHEMES else self.raw_target
         options = []
         for name, value in self._options.items():
             is_path = name in _PATH_OPTIONS or (name == "module-path" and os.path.dirname(value))

@@ -8,17 +8,16 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, Literal, NamedTuple
 
+from rksv._internal.text import quoted
 from rksv.errors import InputError, StoreError
 from rksv.receipt.codes import OUTAGE_SIGNATURE
 from rksv.receipt.identity import Identity, identity_from_json, identity_to_json
 from rksv.receipt.model import Entry
 from rksv.stores import schema
-from rksv.text import quoted
 
 #: How long a sale waits for another that holds the same register.
 WAIT_SECONDS = 60.0
 PAGE = 500
-WRITE_STATE = "UPDATE rksv_registers SET state = ? WHERE slot = ?"
 _ENTRY = ", ".join(Entry._fields)
 
 
@@ -43,6 +42,10 @@ class UnitRow(NamedTuple):
         return f"<UnitRow {self.identity.serial}>"
 
 
+#: Topics of the journal. FinanzOnline's are in ``duties``.
+EXPORT_TOPIC, IMPORT_TOPIC, SIGNER_TOPIC = "export", "import", "signer"
+
+
 class Note(NamedTuple):
     """A line in a register's journal: an export, a new signer, an answer from FinanzOnline."""
 
@@ -63,17 +66,12 @@ class Store(ABC):
     #: For messages; never holds a password.
     name: str
     dialect: Literal["sqlite", "postgres"]
-    # ORDER BY keeps each a look-up in its index, however stale PostgreSQL's statistics are.
-    _IS_NEXT = """SELECT 1 FROM rksv_registers WHERE slot = ? AND state = ? AND signers = ?
-        AND (SELECT 1 FROM rksv_receipts WHERE slot = ? AND number = ? ORDER BY number LIMIT 1) IS NULL
-        AND (SELECT 1 FROM rksv_receipts WHERE slot = ? AND reference = ? ORDER BY reference LIMIT 1) IS NULL"""
 
     @abstractmethod
     def execute(self, sql: str, parameters: Sequence[object] = ()) -> list[Any]: ...
 
     @abstractmethod
-    def append(self, slot: int, entries: Iterable[Entry], state: str) -> None:
-        """In one transaction. Positions are unique, so even a writer without its turn cannot fork the chain."""
+    def _insert(self, slot: int, entries: Iterable[Entry]) -> None: ...
 
     @abstractmethod
     def _has_tables(self) -> bool: ...
@@ -138,9 +136,11 @@ class Store(ABC):
             raise StoreError(f"the register is gone from {self.name}")
         return rows[0][0], rows[0][1]
 
-    def is_next(self, slot: int, state: str, signers: str, number: str | None, reference: str | None) -> bool:
-        """In one query: nothing has changed, and neither key is in use. It spares most sales two."""
-        return bool(self.execute(self._IS_NEXT, (slot, state, signers, slot, number, slot, reference)))
+    def append(self, slot: int, entries: Iterable[Entry], state: str) -> None:
+        """Positions are unique, so even a writer without its turn cannot fork the chain."""
+        with self.transaction():
+            self._insert(slot, entries)
+            self.execute("UPDATE rksv_registers SET state = ? WHERE slot = ?", (state, slot))
 
     def write_signers(self, slot: int, signers: str) -> None:
         self.execute("UPDATE rksv_registers SET signers = ? WHERE slot = ?", (signers, slot))

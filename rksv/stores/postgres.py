@@ -10,11 +10,11 @@ from itertools import chain, islice
 from typing import Any, Literal
 from urllib.parse import unquote
 
+from rksv._internal.text import clipped, printable
 from rksv.errors import InputError, StoreError, missing_extra
 from rksv.receipt.model import Entry
 from rksv.stores import contract
 from rksv.stores.contract import CommitUnknown, Store
-from rksv.text import clipped, printable
 
 try:
     import psycopg
@@ -84,12 +84,7 @@ class PostgresStore(Store):
                 raise failure
             may_retry = False
 
-    def append(self, slot: int, entries: Iterable[Entry], state: str) -> None:
-        with self.transaction():
-            self._insert_entries(slot, entries)
-            self.execute(contract.WRITE_STATE, (state, slot))
-
-    def _insert_entries(self, slot: int, entries: Iterable[Entry]) -> None:
+    def _insert(self, slot: int, entries: Iterable[Entry]) -> None:
         rest = iter(entries)
         first = list(islice(rest, 4))
         if len(first) < 4:

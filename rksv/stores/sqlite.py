@@ -10,13 +10,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from typing import Any
 
-from rksv import files
+from rksv._internal import files
+from rksv._internal.text import clipped, printable
 from rksv.errors import StoreError
 from rksv.receipt.model import Entry
 from rksv.stores import contract
 from rksv.stores.contract import Store
 from rksv.stores.turns import Turn, is_busy
-from rksv.text import clipped, printable
 
 _INSERT = f"INSERT INTO rksv_receipts VALUES (%d{', ?' * len(Entry._fields)})"
 
@@ -122,22 +122,11 @@ class SqliteStore(Store):
         except sqlite3.Error as error:
             raise self._failure(error) from None
 
-    def append(self, slot: int, entries: Iterable[Entry], state: str) -> None:
-        # Spelled out, because the layers of ``transaction`` and ``execute`` cost a sale a tenth of its time.
-        db = self._db
+    def _insert(self, slot: int, entries: Iterable[Entry]) -> None:
         try:
-            if own := not db.in_transaction:
-                db.execute("BEGIN IMMEDIATE")
-            db.executemany(_INSERT % slot, entries)
-            db.execute(contract.WRITE_STATE, (state, slot))
-            if own:
-                db.execute("COMMIT")
-        except BaseException as error:
-            with suppress(sqlite3.Error):
-                db.rollback()
-            if isinstance(error, sqlite3.Error):
-                raise self._failure(error) from None
-            raise
+            self._db.executemany(_INSERT % slot, entries)
+        except sqlite3.Error as error:
+            raise self._failure(error) from None
 
     def turn(self, slot: int) -> Turn:
         if self._pid != os.getpid():

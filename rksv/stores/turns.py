@@ -11,8 +11,8 @@ import sqlite3
 import sys
 import time
 
+from rksv._internal.files import reason
 from rksv.errors import StoreError
-from rksv.files import reason
 
 _PAUSE = 0.001
 _GATE_PAUSE = 0.005

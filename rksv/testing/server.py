@@ -23,9 +23,9 @@ from urllib.parse import parse_qs
 
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
+from rksv._internal.text import quoted
 from rksv.errors import InputError
 from rksv.testing import pki
-from rksv.text import quoted
 
 S = TypeVar("S", bound="Simulator")
 Clock = Callable[[], datetime]

@@ -1,0 +1,162 @@
+"""The step from a chain's head and an order to the next receipts. It does no I/O but ask for signatures."""
+
+from __future__ import annotations
+
+import json
+import os
+from typing import Literal, NamedTuple, Protocol
+
+from rksv._internal.text import quoted
+from rksv.chain import timing
+from rksv.chain.head import Head
+from rksv.errors import InputError, UnavailableError
+from rksv.receipt import codes, counter, ids, vienna
+from rksv.receipt.amounts import NO_AMOUNTS, format_cents
+from rksv.receipt.model import Entry, Kind, Receipt
+from rksv.receipt.sale import SALE_KINDS, Order
+
+OutagePolicy = Literal["allow", "refuse", "force"]
+ZeroKind = Literal["control", "monthly", "closing"]
+ZERO_KINDS = ("control", "monthly", "closing")
+_MARKS = {"storno": counter.STORNO_MARK, "training": counter.TRAINING_MARK}
+
+
+class Setup:
+    """What never changes in a register."""
+
+    def __init__(self, register: str, aes_key: bytes, counter_bytes: int) -> None:
+        self.register = register
+        self.aes_key = aes_key
+        self.counter_bytes = counter_bytes
+        self.cipher = counter.CounterCipher(aes_key)
+
+    @classmethod
+    def new(cls, register: str, aes_key: str | bytes | None, counter_bytes: int) -> Setup:
+        key = os.urandom(32) if aes_key is None else counter.parse_key(aes_key)
+        return cls(ids.check_register_id(register), key, counter.check_size(counter_bytes))
+
+    def empty_head(self) -> Head:
+        return Head(codes.link(self.register))
+
+
+class Signing(Protocol):
+    """Gives (serial, JWS) for a receipt's fields from register id to counter, and its chain value."""
+
+    def signed(self, body: str, link: str, insist: bool) -> tuple[str, str]: ...
+
+    def unsigned(self, body: str, link: str) -> tuple[str, str]: ...
+
+
+def check_policy(outage: str) -> None:
+    if outage not in ("allow", "refuse", "force"):
+        raise InputError("outage must be 'allow', 'refuse' or 'force'")
+
+
+def zero_order(kind: ZeroKind, reference: object = None, time: object = None) -> Order:
+    if kind not in ZERO_KINDS:
+        raise InputError(f"the kind {quoted(kind)} is none of {', '.join(ZERO_KINDS)}")
+    checked = None if reference is None else ids.check_reference(reference)
+    return Order(kind, NO_AMOUNTS, None, checked, None if time is None else vienna.to_time(time))
+
+
+def start_order(time: object) -> Order:
+    return zero_order("control", None, time)._replace(kind="start")
+
+
+def check_open(register: str, head: Head) -> None:
+    if head.closed:
+        raise InputError(f"the register {quoted(register)} is closed for good; create a new one")
+
+
+class Admitted(NamedTuple):
+    time: str
+    instant: int
+    #: The running total after the order.
+    total: int
+
+
+def admit(setup: Setup, head: Head, order: Order, now: int) -> Admitted:
+    """Check an order against the chain."""
+    check_open(setup.register, head)
+    if order.time is None:
+        time, instant = timing.from_clock(now, head.time, head.instant, head.clock), now
+    else:
+        time, instant = timing.from_given(order.time, now, head.time, head.instant)
+    total = head.total if order.kind == "training" else head.total + sum(order.cents)
+    return Admitted(time, instant, counter.check_total(total, setup.counter_bytes))
+
+
+def body_of(setup: Setup, order: Order, number: str, time: str, total: int) -> str:
+    encrypted = _MARKS.get(order.kind) or setup.cipher.encrypt(setup.register, number, total, setup.counter_bytes)
+    amounts = "_".join([format_cents(cents) if cents else "0,00" for cents in order.cents])
+    return f"{setup.register}_{number}_{time}_{amounts}_{encrypted}"
+
+
+def advance(
+    setup: Setup, head: Head, order: Order, signing: Signing, now: int, outage: OutagePolicy
+) -> tuple[list[Entry], Head]:
+    """The receipts that are due, then the order's own, and the head after them."""
+    time, instant, total = admit(setup, head, order, now)
+    entries: list[Entry] = []
+    is_sale, must_sign = order.kind in SALE_KINDS, _needs_signature(head, order)
+    number = order.number or str(head.next_number)
+    body = body_of(setup, order, number, time, total) if is_sale else ""
+    try:
+        if outage == "force":
+            raise UnavailableError("an outage receipt was asked for")
+        insist = outage == "refuse" or must_sign is not None
+        for kind, covers, reference in _zero_receipts(head, order, time):
+            zero = f"{ids.ZERO_PREFIX}{head.next_zero}"
+            zero_body = body_of(setup, Order(kind, NO_AMOUNTS), zero, time, head.total)
+            serial, jws = signing.signed(zero_body, head.link, insist)
+            entries.append(
+                Entry(head.position + 1, zero, reference, kind, time, instant, str(head.total), serial, covers, jws)
+            )
+            head = head.after(entries[-1], now)
+        if not is_sale:
+            return entries, head
+        serial, jws = signing.signed(body, head.link, insist)
+    except UnavailableError as error:
+        if outage == "refuse":
+            raise
+        if must_sign:
+            raise UnavailableError(f"{error}; {must_sign}") from None
+        serial, jws = signing.unsigned(body, head.link)
+    entry = Entry(head.position + 1, number, order.reference, order.kind, time, instant, str(total), serial, None, jws)
+    entries.append(entry)
+    return entries, head.after(entry, now)
+
+
+def _needs_signature(head: Head, order: Order) -> str | None:
+    """Why an outage receipt would fail the ministry's verifier here."""
+    if order.cents == NO_AMOUNTS and order.kind not in _MARKS:
+        return "a receipt whose amounts are all zero must be signed"
+    if head.outage and head.outage.overdue:
+        return "the imported chain needs its signed collective receipt next"
+    return None
+
+
+class _Zero(NamedTuple):
+    kind: Kind
+    covers: str | None = None
+    reference: str | None = None
+
+
+def _zero_receipts(head: Head, order: Order, time: str) -> list[_Zero]:
+    """The zero receipts that the order sets off or is."""
+    wanted = [_Zero("collective", json.dumps(head.outage._asdict()))] if head.outage else []
+    months = head.months_due(time)
+    if order.kind == "monthly" and not months:
+        months = [time[:7]]
+    wanted += [_Zero(head.closing_kind(month, time), month) for month in months]
+    if order.kind == "monthly":
+        wanted[-1] = wanted[-1]._replace(reference=order.reference)
+    elif order.kind not in SALE_KINDS:
+        wanted.append(_Zero(order.kind, reference=order.reference))
+    return wanted
+
+
+def receipt_of(setup: Setup, entries: list[Entry]) -> Receipt:
+    """What ``advance`` made, as the caller sees it."""
+    *before, own = entries
+    return own.receipt(setup.register, preceded_by=tuple(each.receipt(setup.register) for each in before))

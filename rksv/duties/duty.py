@@ -1,0 +1,58 @@
+"""One thing to do, and the dates that the law sets."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass
+from datetime import date, timedelta
+from typing import Any, NamedTuple
+
+from rksv.receipt import vienna
+from rksv.receipt.model import Entry
+
+
+@dataclass(frozen=True)
+class Due:
+    """Something to do. ``what`` is a stable code, and ``subject`` tells those of one kind apart."""
+
+    what: str
+    subject: str
+    by: date
+    overdue: bool
+    message: str
+
+    def to_dict(self) -> dict[str, Any]:
+        """Ready for ``json.dumps``."""
+        return asdict(self) | {"by": str(self.by)}
+
+
+class Duty(NamedTuple):
+    what: str
+    #: Tells it from others of its kind: a serial, a receipt's number, a month.
+    subject: str
+    by: date
+    message: str
+    #: For FinanzOnline: the unit, the moment or the receipt that the report is about.
+    serial: str = ""
+    instant: int = 0
+    entry: Entry | None = None
+    #: Only a person can decide it.
+    manual: bool = False
+
+    @property
+    def name(self) -> str:
+        return f"{self.what}:{self.subject}"
+
+    def due(self, now: int) -> Due:
+        return Due(self.what, self.subject, self.by, self.by < day_of(now), self.message)
+
+
+def day_of(instant: int) -> date:
+    return vienna.moment(instant).date()
+
+
+def week_after(instant: int) -> date:
+    return day_of(instant) + timedelta(7)
+
+
+def end_of(year: int, month: int) -> date:
+    return date(year + month // 12, month % 12 + 1, 1) - timedelta(1)

@@ -1,0 +1,49 @@
+"""Putting a new register into a store, and giving it its signers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+
+from rksv._internal.files import Path
+from rksv.chain import rules, timing
+from rksv.chain.rules import Setup
+from rksv.receipt.sale import Order
+from rksv.register.signers import NewUnit
+from rksv.signers.units import Units, check_successor
+from rksv.stores import open_store
+from rksv.stores.contract import SIGNER_TOPIC, Note
+from rksv.stores.ledger import Ledger, Roles
+
+
+def create(location: Path, setup: Setup, order: Order, new: NewUnit, clock: Callable[[], float]) -> Ledger:
+    """The start receipt is signed first, so that a failing signer leaves no store behind."""
+    now = timing.check_clock(int(clock()))
+    entries, head = rules.advance(setup, setup.empty_head(), order, Units(new.unit), now, "refuse")
+    with ExitStack() as on_failure:
+        store = on_failure.enter_context(closing(open_store(location, create=True)))
+        with store.transaction(whole_store=True):
+            ledger = Ledger.add(store, setup, Roles(new.assignment), [new.row], entries, head)
+            note_adoption(ledger, new, head.instant)
+        on_failure.pop_all()
+    return ledger
+
+
+def note_adoption(ledger: Ledger, new: NewUnit, now: int) -> None:
+    """The scheme is kept because FinanzOnline asks what kind of device a unit is."""
+    serial, uri = new.assignment
+    ledger.note(Note(now, SIGNER_TOPIC, serial, "adopted", (uri or "").partition(":")[0]))
+
+
+def adopt(ledger: Ledger, new: NewUnit | None, now: int) -> None:
+    """Give a unit its role; None removes the standby. Needs the register's turn and a transaction."""
+    head, roles = ledger.read()
+    rules.check_open(ledger.setup.register, head)
+    if new is None:
+        ledger.write_roles(Roles(roles.signer))
+        return
+    check_successor(new.row.identity, [unit.identity for unit in ledger.units().values()])
+    ledger.store.add_unit(ledger.slot, new.row)
+    note_adoption(ledger, new, now)
+    is_signer = new.arguments.role == "signer"
+    ledger.write_roles(Roles(new.assignment, roles.standby) if is_signer else Roles(roles.signer, new.assignment))

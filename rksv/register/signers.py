@@ -1,0 +1,146 @@
+"""From what a caller or the store says about a signer to a working unit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from rksv.errors import CredentialsError, InputError, StoreError
+from rksv.signers.check import SignerCheck, check_signer
+from rksv.signers.contract import Signer, close_signer
+from rksv.signers.registry import build_signer
+from rksv.signers.software import SoftwareSigner, key_file, new_key, read_key
+from rksv.signers.units import Unit, Units, identity_of, require_signer
+from rksv.signers.uri import SECRET_ENV, STANDBY_SECRET_ENV, SignerURI
+from rksv.stores.contract import UnitRow
+from rksv.stores.ledger import Assignment, Ledger, Role, Roles
+
+
+@dataclass(frozen=True)
+class SignerArguments:
+    """What a caller passed for one role."""
+
+    role: Role
+    signer: Signer | str | None = field(default=None, repr=False)
+    secret: str | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.signer, str):
+            self.parse(self.signer)
+        elif self.signer is not None:
+            require_signer(self.signer)
+
+    def parse(self, uri: str) -> SignerURI:
+        return SignerURI(uri, self.secret, SECRET_ENV if self.role == "signer" else STANDBY_SECRET_ENV)
+
+    @property
+    def is_object(self) -> bool:
+        """Then it is the caller who closes it."""
+        return not isinstance(self.signer, str | None)
+
+
+class NewUnit(NamedTuple):
+    """A unit that a register is about to adopt."""
+
+    arguments: SignerArguments
+    unit: Unit
+    row: UnitRow
+    assignment: Assignment
+
+
+@contextmanager
+def open_new_unit(arguments: SignerArguments, clock: Callable[[], float]) -> Iterator[NewUnit]:
+    """With no signer it makes a test key. The signer is closed if the block fails."""
+    uri = test_key = None
+    signer: Signer
+    if isinstance(arguments.signer, str):
+        parsed = arguments.parse(arguments.signer)
+        signer, uri = build_signer(parsed), parsed.absolute()
+    elif arguments.signer is None:
+        signer = SoftwareSigner(key := new_key())
+        test_key = key_file(key, signer.identity()).decode()
+    else:
+        signer = arguments.signer
+    try:
+        identity = identity_of(signer)
+        unit = Unit(identity, lambda: signer, not arguments.is_object, clock)
+        yield NewUnit(arguments, unit, UnitRow(identity, test_key), Assignment(identity.serial, uri))
+    except BaseException:
+        if not arguments.is_object:
+            close_signer(signer)
+        raise
+
+
+class _InUse(NamedTuple):
+    assignment: Assignment
+    unit: Unit
+
+
+class RegisterSigners:
+    """Keeps a register's units in step with the store, where another process may change them."""
+
+    def __init__(self, ledger: Ledger, clock: Callable[[], float], *arguments: SignerArguments) -> None:
+        self._ledger = ledger
+        self._clock = clock
+        self._arguments = {
+            each.role: each for each in (SignerArguments("signer"), SignerArguments("standby"), *arguments)
+        }
+        self._in_use: dict[Role, _InUse] = {}
+
+    def units(self, roles: Roles) -> Units:
+        wanted = roles.filled()
+        for role in [role for role, held in self._in_use.items() if held.assignment != wanted.get(role)]:
+            self._in_use.pop(role).unit.close()
+        for role in wanted.keys() - self._in_use.keys():
+            self._in_use[role] = _InUse(wanted[role], self._unit(role, wanted[role]))
+        return Units(*(self._in_use[role].unit for role in wanted))
+
+    def install(self, new: NewUnit) -> None:
+        role = new.arguments.role
+        if role in self._in_use:
+            self._in_use[role].unit.close()
+        self._in_use[role] = _InUse(new.assignment, new.unit)
+        self._arguments[role] = SignerArguments(role, None, new.arguments.secret)
+
+    def assignment(self, role: Role) -> Assignment:
+        assignment = self._ledger.read().roles.filled().get(role)
+        if assignment is None:
+            raise InputError("this register has no standby signer")
+        return assignment
+
+    def check(self, role: Role) -> SignerCheck:
+        assignment = self.assignment(role)
+        signer = self._make(role, assignment)
+        try:
+            return check_signer(signer, assignment.serial)
+        finally:
+            if not self._arguments[role].is_object:
+                close_signer(signer)
+
+    def _make(self, role: Role, assignment: Assignment) -> Signer:
+        arguments = self._arguments[role]
+        source = assignment.uri if arguments.signer is None else arguments.signer
+        if isinstance(source, str):
+            return build_signer(arguments.parse(source))
+        if source is not None:
+            return source
+        test_key = self._row(assignment).test_key
+        if test_key is None:
+            raise CredentialsError(f"this register's {role} was given as an object; open it with {role}=...")
+        return SoftwareSigner(read_key(test_key.encode(), "the store's test key"))
+
+    def _row(self, assignment: Assignment) -> UnitRow:
+        row = self._ledger.units().get(assignment.serial)
+        if row is None:
+            raise StoreError(f"{self._ledger.store.name} is damaged: the signer's identity is missing")
+        return row
+
+    def _unit(self, role: Role, assignment: Assignment) -> Unit:
+        owned = not self._arguments[role].is_object
+        return Unit(self._row(assignment).identity, lambda: self._make(role, assignment), owned, self._clock)
+
+    def close(self) -> None:
+        while self._in_use:
+            self._in_use.pop(next(iter(self._in_use))).unit.close()

@@ -1,0 +1,222 @@
+"""One register's rows in a store."""
+
+from __future__ import annotations
+
+import json
+import threading
+from bisect import bisect_left
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from typing import Literal, NamedTuple
+
+from rksv._internal.text import clipped, quoted
+from rksv.chain.head import Head
+from rksv.chain.rules import Setup
+from rksv.errors import InputError, StoreError
+from rksv.receipt import codes, counter
+from rksv.receipt.ids import series_value
+from rksv.receipt.model import Entry
+from rksv.receipt.sale import Order
+from rksv.stores.contract import PAGE, Note, RegisterRow, Store, UnitRow
+
+
+class Assignment(NamedTuple):
+    """A unit in the role of signer or standby. It has no URI if it was given as an object."""
+
+    serial: str
+    uri: str | None
+
+
+Role = Literal["signer", "standby"]
+
+
+class Roles(NamedTuple):
+    signer: Assignment
+    standby: Assignment | None = None
+
+    def filled(self) -> dict[Role, Assignment]:
+        return {"signer": self.signer, "standby": self.standby} if self.standby else {"signer": self.signer}
+
+    def serials(self) -> list[str]:
+        return [assignment.serial for assignment in self.filled().values()]
+
+
+class State(NamedTuple):
+    head: Head
+    roles: Roles
+
+
+class FairLock:
+    """Reentrant. Whoever waits holds the gate, so a long batch cannot take turn after turn."""
+
+    def __init__(self) -> None:
+        self._gate = threading.Lock()
+        self._lock = threading.RLock()
+        self._owner: int | None = None
+        self._depth = 0
+
+    def __enter__(self) -> None:
+        me = threading.get_ident()
+        if self._owner == me:
+            self._lock.acquire()
+        else:
+            with self._gate:
+                self._lock.acquire()
+        self._owner = me
+        self._depth += 1
+
+    def __exit__(self, *_: object) -> None:
+        self._depth -= 1
+        if not self._depth:
+            self._owner = None
+        self._lock.release()
+
+
+def is_storable(text: object) -> bool:
+    """False for what no database can even be asked about."""
+    return isinstance(text, str) and not any(char == "\0" or "\ud800" <= char <= "\udfff" for char in text)
+
+
+class Ledger:
+    """Threads may share it; those that use ``store`` themselves hold ``lock``."""
+
+    def __init__(self, store: Store, register_id: str | None) -> None:
+        row = _find(store, register_id)
+        self.store = store
+        self.slot = row.slot
+        self.lock = FairLock()
+        try:
+            self.setup = Setup(row.id, counter.parse_key(row.aes_key), counter.check_size(row.counter_bytes))
+        except InputError as error:
+            raise StoreError(f"{store.name} is damaged: {error}") from None
+        self._state = self._signers = ""
+
+    @classmethod
+    def add(
+        cls, store: Store, setup: Setup, roles: Roles, units: Iterable[UnitRow], entries: Iterable[Entry], head: Head
+    ) -> Ledger:
+        """Needs a ``whole_store`` transaction."""
+        key = codes.b64(setup.aes_key)
+        slot = store.add_register(RegisterRow(0, setup.register, key, setup.counter_bytes, json.dumps(roles), ""))
+        for unit in units:
+            store.add_unit(slot, unit)
+        store.append(slot, entries, head.to_json())
+        return cls(store, setup.register)
+
+    def read(self) -> State:
+        """The current head, checked against the last receipt whenever someone else has written it."""
+        with self.lock:
+            state, signers = self.store.read_state(self.slot)
+            try:
+                if state != self._state or not state:
+                    self._head, self._state = self._checked(Head.from_json(state), state), state
+                if signers != self._signers or not signers:
+                    self._roles = Roles(*(each and Assignment(*each) for each in json.loads(signers)))
+                    self._signers = signers
+            except (ValueError, TypeError, IndexError):
+                raise self._disagreement() from None
+            return State(self._head, self._roles)
+
+    def _checked(self, head: Head, state: str) -> Head:
+        last = self.store.last_entry(self.slot)
+        if last and last.position > head.position and self.store.read_state(self.slot)[0] != state:
+            last = self.store.entry_at(self.slot, head.position)  # a sale came between the two reads
+        if last is None:
+            raise self._disagreement()
+        setup = self.setup
+        encrypted = codes.fields_of(codes.payload_of(last.jws)).counter
+        agrees = (
+            (head.position, head.link, head.time) == (last.position, codes.link(last.jws), last.time)
+            and head.total == int(last.total)
+            and head.next_number > series_value(last.number)
+            and head.closed == (last.kind == "closing")
+            and (codes.is_signed(last.jws) or head.outage is not None)
+            and (
+                encrypted in (counter.STORNO_MARK, counter.TRAINING_MARK)
+                or setup.cipher.decrypt(setup.register, last.number, codes.from_b64url(encrypted)) == head.total
+            )
+        )
+        if not agrees:
+            raise self._disagreement()
+        return head
+
+    def _disagreement(self) -> StoreError:
+        return StoreError(
+            f"{self.store.name} is damaged: the state of {quoted(self.setup.register)} and its last receipt"
+            " disagree. Export the receipts and import them into a new store"
+        )
+
+    def append(self, entries: Iterable[Entry], head: Head) -> None:
+        """Needs the register's turn."""
+        state = head.to_json()
+        self.store.append(self.slot, entries, state)
+        self._head, self._state = head, state
+
+    def write_roles(self, roles: Roles) -> None:
+        self.store.write_signers(self.slot, json.dumps(roles))
+
+    def length(self) -> int:
+        with self.lock:
+            last = self.store.last_entry(self.slot)
+        return last.position if last else 0
+
+    def entry_at(self, position: int) -> Entry:
+        with self.lock:
+            return self.store.entry_at(self.slot, position)
+
+    def find(self, column: Literal["number", "reference"], values: Sequence[str]) -> list[Entry]:
+        with self.lock:
+            return self.store.find(self.slot, column, values)
+
+    def sharing_a_key(self, orders: Sequence[Order]) -> list[Entry]:
+        """The receipts that have one of the orders' numbers or references."""
+        numbers = [each.number for each in orders if each.number]
+        references = [each.reference for each in orders if each.reference]
+        return self.find("number", numbers) + self.find("reference", references)
+
+    def entries(self, positions: range) -> Iterator[Entry]:
+        for start in positions[::PAGE]:
+            with self.lock:
+                page = list(self.store.entries(self.slot, start, min(start + PAGE, positions.stop) - 1))
+            yield from page
+
+    def period(self, first_day: str | None = None, last_day: str | None = None) -> range:
+        """The unbroken run of positions for these days; time never steps back along the chain."""
+        every = range(1, self.length() + 1)
+
+        def before(time: str) -> int:
+            return bisect_left(every, time, key=lambda position: self.entry_at(position).time)
+
+        return every[before(first_day) if first_day else 0 : before(last_day + "U") if last_day else None]
+
+    def units(self) -> dict[str, UnitRow]:
+        with self.lock:
+            return self.store.units(self.slot)
+
+    def notes(self) -> list[Note]:
+        with self.lock:
+            return self.store.notes(self.slot)
+
+    def note(self, note: Note) -> None:
+        with self.lock:
+            self.store.add_note(self.slot, note)
+
+    def holds(self, entry: Entry) -> bool:
+        """After a commit whose answer was lost. Taking the turn waits for that commit to end."""
+        with suppress(StoreError), self.lock, self.store.turn(self.slot):
+            return self.store.entry_at(self.slot, entry.position).jws == entry.jws
+        return False
+
+
+def _find(store: Store, register_id: str | None) -> RegisterRow:
+    if register_id is not None and is_storable(register_id) and (row := store.find_register(register_id)):
+        return row
+    known = store.register_ids()
+    if not known:
+        raise StoreError(f"{store.name} holds no registers")
+    if register_id is None and len(known) == 1:
+        return _find(store, known[0])
+    names = clipped(", ".join(known))
+    if register_id is None:
+        raise InputError(f"{store.name} holds several registers; name one of {names}")
+    raise InputError(f"{store.name} has no register {quoted(register_id)}; it has {names}")
