@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from rksv.batch.signing import Batch
     from rksv.chain.state import ChainState, step
     from rksv.duties.duty import Due
+    from rksv.receipt.lines import Line
     from rksv.receipt.model import Receipt
     from rksv.receipt.sale import Sale
     from rksv.register.backup import backup
@@ -41,6 +42,7 @@ else:
         "ChainState": "chain.state",
         "Due": "duties.duty",
         "Finding": "audit.report",
+        "Line": "receipt.lines",
         "Receipt": "receipt.model",
         "Register": "register.register",
         "Report": "audit.report",
@@ -73,6 +75,7 @@ __all__ = [
     "Finding",
     "InputError",
     "InvalidExportError",
+    "Line",
     "Receipt",
     "RefusedError",
     "Register",

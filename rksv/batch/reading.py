@@ -69,7 +69,7 @@ class SalesFile:
         self.problems.close()
 
     def _add(self, place: int, order: Order) -> None:
-        kind, cents, number, reference, time = order
+        kind, cents, number, reference, time = order[:5]
         self._orders.append((place, kind, cents, number, reference, time))
         self._digest.update(f"{kind}\0{cents}\0{number or ''}\0{reference or ''}\0{time or ''}\n".encode())
         if number or reference:

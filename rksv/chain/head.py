@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 from typing import Literal, NamedTuple
 
+from rksv.chain.series import Series
 from rksv.receipt import codes
 from rksv.receipt.ids import ZERO_PREFIX, series_value
 from rksv.receipt.model import Entry, Outage
@@ -21,7 +22,7 @@ class Head(NamedTuple):
     time: str = ""
     #: The latest true moment of any receipt.
     instant: int = 0
-    #: What the machine's clock read at the last receipt, whatever time that receipt was given.
+    #: The last believable reading of the machine's clock, whatever time its receipt was given.
     clock: int = 0
     next_number: int = 1
     next_zero: int = 1
@@ -30,6 +31,12 @@ class Head(NamedTuple):
     last_closed_month: str = ""
     outage: Outage | None = None
     closed: bool = False
+    first_far: int = 0
+    last_far: int = 0
+
+    @property
+    def series(self) -> Series:
+        return Series(self.next_number, self.first_far, self.last_far)
 
     def to_json(self) -> str:
         return json.dumps(self._asdict())
@@ -63,6 +70,7 @@ class Head(NamedTuple):
             months, last_closed = tuple(each for each in months if each != entry.covers), entry.covers or ""
         elif month not in months and (entry.kind in SALE_KINDS or month != last_closed):
             months += (month,)
+        series = self.series.after(entry.number, given=entry.numbered_by == "till")
         return Head(
             link=codes.link(entry.jws),
             position=entry.position,
@@ -70,12 +78,14 @@ class Head(NamedTuple):
             time=entry.time,
             instant=max(entry.instant, self.instant),
             clock=clock,
-            next_number=max(self.next_number, series_value(entry.number) + 1),
+            next_number=series.next_number,
             next_zero=max(self.next_zero, series_value(entry.number, ZERO_PREFIX) + 1),
             open_months=months,
             last_closed_month=last_closed,
             outage=self._outage_after(entry),
             closed=entry.kind == "closing",
+            first_far=series.first_far,
+            last_far=series.last_far,
         )
 
     def _outage_after(self, entry: Entry) -> Outage | None:

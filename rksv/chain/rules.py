@@ -7,18 +7,22 @@ import os
 from typing import Literal, NamedTuple, Protocol
 
 from rksv._internal.text import quoted
-from rksv.chain import timing
 from rksv.chain.head import Head
+from rksv.chain.timing import Timing, timing_of
 from rksv.errors import InputError, UnavailableError
-from rksv.receipt import codes, counter, ids, vienna
+from rksv.receipt import codes, counter, ids, lines, vienna
 from rksv.receipt.amounts import NO_AMOUNTS, format_cents
 from rksv.receipt.model import Entry, Kind, Receipt
-from rksv.receipt.sale import SALE_KINDS, Order
+from rksv.receipt.sale import SALE_KINDS, Order, new_order
 
 OutagePolicy = Literal["allow", "refuse", "force"]
 ZeroKind = Literal["control", "monthly", "closing"]
 ZERO_KINDS = ("control", "monthly", "closing")
 _MARKS = {"storno": counter.STORNO_MARK, "training": counter.TRAINING_MARK}
+_UNCANCELLABLE = {"storno": "a storno", "training": "a training receipt"}
+#: The ministry's verifier counts cents in 64 bits, whatever the counter's length.
+_MAX_CENTS = 2**63 - 1
+_MAX_EUROS = "92,233,720,368,547,758.07 euros, the limit of the ministry's verifier,"
 
 
 class Setup:
@@ -52,11 +56,11 @@ def check_policy(outage: str) -> None:
         raise InputError("outage must be 'allow', 'refuse' or 'force'")
 
 
-def zero_order(kind: ZeroKind, reference: object = None, time: object = None) -> Order:
+def zero_order(kind: ZeroKind, reference: object = None, time: object = None, long_pause: bool = False) -> Order:
     if kind not in ZERO_KINDS:
         raise InputError(f"the kind {quoted(kind)} is none of {', '.join(ZERO_KINDS)}")
     checked = None if reference is None else ids.check_reference(reference)
-    return Order(kind, NO_AMOUNTS, None, checked, None if time is None else vienna.to_time(time))
+    return Order(kind, NO_AMOUNTS, None, checked, None if time is None else vienna.to_time(time), long_pause=long_pause)
 
 
 def start_order(time: object) -> Order:
@@ -68,9 +72,18 @@ def check_open(register: str, head: Head) -> None:
         raise InputError(f"the register {quoted(register)} is closed for good; create a new one")
 
 
+def cancelling_order(original: Entry, number: object, reference: object, time: object) -> Order:
+    """The storno that takes a whole receipt back."""
+    if original.kind != "sale" or (original.cents == NO_AMOUNTS and original.lines is None):
+        what = _UNCANCELLABLE.get(original.kind, "a zero receipt")
+        raise InputError(f"receipt {quoted(original.number)} is {what}; only a sale can be cancelled")
+    cents = tuple(-each for each in original.cents)
+    order = new_order("storno", cents, number, reference, time, original.lines and lines.negated(original.lines))
+    return order._replace(cancels=original.number)
+
+
 class Admitted(NamedTuple):
-    time: str
-    instant: int
+    timing: Timing
     #: The running total after the order.
     total: int
 
@@ -78,12 +91,14 @@ class Admitted(NamedTuple):
 def admit(setup: Setup, head: Head, order: Order, now: int) -> Admitted:
     """Check an order against the chain."""
     check_open(setup.register, head)
-    if order.time is None:
-        time, instant = timing.from_clock(now, head.time, head.instant, head.clock), now
-    else:
-        time, instant = timing.from_given(order.time, now, head.time, head.instant)
+    timing = timing_of(order, now, head)
     total = head.total if order.kind == "training" else head.total + sum(order.cents)
-    return Admitted(time, instant, counter.check_total(total, setup.counter_bytes))
+    counter.check_total(total, setup.counter_bytes)
+    if max(order.cents) > _MAX_CENTS or min(order.cents) < -_MAX_CENTS:
+        raise InputError(f"an amount can be {_MAX_EUROS} at most")
+    if not -_MAX_CENTS - 1 <= total <= _MAX_CENTS and abs(total) > abs(head.total):
+        raise InputError(f"the running total can be {_MAX_EUROS} at most")
+    return Admitted(timing, total)
 
 
 def body_of(setup: Setup, order: Order, number: str, time: str, total: int) -> str:
@@ -96,23 +111,26 @@ def advance(
     setup: Setup, head: Head, order: Order, signing: Signing, now: int, outage: OutagePolicy
 ) -> tuple[list[Entry], Head]:
     """The receipts that are due, then the order's own, and the head after them."""
-    time, instant, total = admit(setup, head, order, now)
+    (time, instant, clock), total = admit(setup, head, order, now)
     entries: list[Entry] = []
-    is_sale, must_sign = order.kind in SALE_KINDS, _needs_signature(head, order)
-    number = order.number or str(head.next_number)
-    body = body_of(setup, order, number, time, total) if is_sale else ""
+
+    def add(order: Order, number: str, total: int, covers: str | None, serial: str, jws: str) -> Head:
+        place = (head.position + 1, number, order.reference, order.kind, time, instant, str(total))
+        numbered_by: Literal["till", "register"] = "till" if order.number else "register"
+        entries.append(Entry(*place, serial, covers, jws, order.lines, order.cancels, numbered_by, len(entries)))
+        return head.after(entries[-1], clock)
+
+    is_sale, must_sign = order.kind in SALE_KINDS, _needs_signature(head, order, outage)
+    number = order.number or (str(head.next_number) if is_sale else f"{ids.ZERO_PREFIX}{head.next_zero}")
+    body = body_of(setup, order, number, time, total)
     try:
         if outage == "force":
             raise UnavailableError("an outage receipt was asked for")
         insist = outage == "refuse" or must_sign is not None
         for kind, covers, reference in _zero_receipts(head, order, time):
-            zero = f"{ids.ZERO_PREFIX}{head.next_zero}"
-            zero_body = body_of(setup, Order(kind, NO_AMOUNTS), zero, time, head.total)
-            serial, jws = signing.signed(zero_body, head.link, insist)
-            entries.append(
-                Entry(head.position + 1, zero, reference, kind, time, instant, str(head.total), serial, covers, jws)
-            )
-            head = head.after(entries[-1], now)
+            zero, zero_number = Order(kind, NO_AMOUNTS, None, reference), f"{ids.ZERO_PREFIX}{head.next_zero}"
+            zero_body = body_of(setup, zero, zero_number, time, head.total)
+            head = add(zero, zero_number, head.total, covers, *signing.signed(zero_body, head.link, insist))
         if not is_sale:
             return entries, head
         serial, jws = signing.signed(body, head.link, insist)
@@ -122,13 +140,13 @@ def advance(
         if must_sign:
             raise UnavailableError(f"{error}; {must_sign}") from None
         serial, jws = signing.unsigned(body, head.link)
-    entry = Entry(head.position + 1, number, order.reference, order.kind, time, instant, str(total), serial, None, jws)
-    entries.append(entry)
-    return entries, head.after(entry, now)
+    return entries, add(order, number, total, None, serial, jws)
 
 
-def _needs_signature(head: Head, order: Order) -> str | None:
+def _needs_signature(head: Head, order: Order, outage: OutagePolicy) -> str | None:
     """Why an outage receipt would fail the ministry's verifier here."""
+    if order.kind == "closing" and outage == "force":
+        return None  # a shop whose unit is dead has no other way to close
     if order.cents == NO_AMOUNTS and order.kind not in _MARKS:
         return "a receipt whose amounts are all zero must be signed"
     if head.outage and head.outage.overdue:
@@ -156,7 +174,7 @@ def _zero_receipts(head: Head, order: Order, time: str) -> list[_Zero]:
     return wanted
 
 
-def receipt_of(setup: Setup, entries: list[Entry]) -> Receipt:
+def receipt_of(setup: Setup, entries: list[Entry], replayed: bool = False) -> Receipt:
     """What ``advance`` made, as the caller sees it."""
     *before, own = entries
-    return own.receipt(setup.register, preceded_by=tuple(each.receipt(setup.register) for each in before))
+    return own.receipt(setup.register, replayed, tuple(each.receipt(setup.register, replayed) for each in before))

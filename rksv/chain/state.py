@@ -98,6 +98,7 @@ def step(
     *,
     now: datetime | None = None,
     outage: OutagePolicy = "allow",
+    long_pause: bool = False,
 ) -> tuple[Receipt, ChainState]:
     """Sign a sale or a zero receipt, store nothing, and return it with the next state.
 
@@ -106,6 +107,7 @@ def step(
     """
     rules.check_policy(outage)
     order = rules.zero_order(sale) if isinstance(sale, str) else order_of(sale)
+    order = order._replace(long_pause=long_pause)
     if not isinstance(state, ChainState):
         raise InputError(f"expected a ChainState, not {type(state).__name__}")
     return state._advance(order, require_signer(signer), now, outage)  # noqa: SLF001

@@ -8,8 +8,11 @@ from datetime import datetime
 from decimal import Decimal
 from typing import Any, Literal, NamedTuple
 
+from rksv._internal.text import quoted
+from rksv.errors import StoreError
 from rksv.receipt import codes, vienna
 from rksv.receipt.amounts import FIELDS, Cents, read_cents, to_euros
+from rksv.receipt.lines import Line, decode
 
 Kind = Literal["sale", "storno", "training", "start", "monthly", "annual", "collective", "control", "closing"]
 _KIND_WORDS = {"storno": "Stornobuchung", "training": "Trainingsbuchung"}
@@ -44,6 +47,13 @@ class Entry(NamedTuple):
     #: The month that a monthly or annual receipt closes, or a collective receipt's outage as JSON.
     covers: str | None
     jws: str
+    lines: str | None = None
+    #: The number of the receipt that this storno takes back.
+    cancels: str | None = None
+    #: Who chose the number. This and the next are None after an import, and for receipts of store format 1.
+    numbered_by: Literal["till", "register", "import"] | None = None
+    #: How many zero receipts the same call made first.
+    preceded: int | None = None
 
     @property
     def cents(self) -> Cents:
@@ -66,7 +76,18 @@ class Entry(NamedTuple):
 
     def receipt(self, register: str, replayed: bool = False, preceded_by: tuple[Receipt, ...] = ()) -> Receipt:
         return Receipt(
-            register, self.number, self.reference, self.kind, self.jws, self.notices, replayed, preceded_by, self.time
+            register,
+            self.number,
+            self.reference,
+            self.kind,
+            self.jws,
+            self.notices,
+            replayed,
+            preceded_by,
+            self.position,
+            self.cancels,
+            self.time,
+            self.lines,
         )
 
 
@@ -89,7 +110,12 @@ class Receipt:
     replayed: bool
     #: The collective, monthly and annual receipts that the same call made first.
     preceded_by: tuple[Receipt, ...]
+    #: Its place in the chain; the start receipt has 1.
+    position: int
+    #: The number of the receipt that ``Register.cancel`` took back with this one.
+    cancels: str | None
     _wall_time: str
+    _stored_lines: str | None
 
     @property
     def time(self) -> datetime:
@@ -100,6 +126,19 @@ class Receipt:
     def amounts(self) -> dict[str, Decimal]:
         """Gross euros by VAT field."""
         return dict(zip(FIELDS, map(to_euros, _cents_of(self.jws)), strict=True))
+
+    @property
+    def total(self) -> Decimal:
+        """Gross euros."""
+        return to_euros(sum(_cents_of(self.jws)))
+
+    @property
+    def lines(self) -> tuple[Line, ...]:
+        """Empty unless the sale was made of lines."""
+        try:
+            return decode(self._stored_lines)
+        except ValueError:
+            raise StoreError(f"the stored lines of receipt {quoted(self.number)} are damaged") from None
 
     @property
     def signed(self) -> bool:
@@ -134,6 +173,10 @@ class Receipt:
             "code": self.code,
             "jws": self.jws,
             "notices": list(self.notices),
+            "position": self.position,
+            "total": str(self.total),
+            "lines": [line.to_dict() for line in self.lines],
+            "cancels": self.cancels,
         }
 
     def __eq__(self, other: object) -> bool:

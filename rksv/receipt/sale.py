@@ -11,6 +11,7 @@ from rksv._internal.text import quoted
 from rksv.errors import InputError
 from rksv.receipt import ids, vienna
 from rksv.receipt.amounts import FIELDS, Cents, Money, field_of_rate, to_cents, to_euros
+from rksv.receipt.lines import Line, decode, encode
 from rksv.receipt.model import Kind
 
 SaleKind = Literal["sale", "storno", "training"]
@@ -31,6 +32,12 @@ class Order(NamedTuple):
     number: str | None = None
     reference: str | None = None
     time: datetime | None = None
+    #: As they are stored.
+    lines: str | None = None
+    #: The number of the receipt that this storno takes back.
+    cancels: str | None = None
+    #: The caller vouches for a time that is years after the last receipt.
+    long_pause: bool = False
 
 
 class Sale:
@@ -59,15 +66,22 @@ class Sale:
         amounts = (normal, reduced1, reduced2, zero, special)
         if normal is reduced1 is reduced2 is zero is special is None:
             raise InputError(f"a sale needs an amount in at least one of {', '.join(FIELDS)}")
-        if kind not in SALE_KINDS:
-            raise InputError(f"the kind {quoted(kind)} is none of {', '.join(SALE_KINDS)}")
-        self._order = Order(
-            kind,
-            tuple(0 if each is None else _cents(name, each) for name, each in zip(FIELDS, amounts, strict=True)),
-            None if number is None else ids.check_number(number),
-            None if reference is None else ids.check_reference(reference),
-            None if time is None else vienna.to_time(time),
-        )
+        cents = tuple(0 if each is None else _cents(name, each) for name, each in zip(FIELDS, amounts, strict=True))
+        self._order = new_order(kind, cents, number, reference, time)
+
+    @classmethod
+    def of(
+        cls,
+        lines: Iterable[Line],
+        *,
+        kind: SaleKind = "sale",
+        number: str | int | None = None,
+        reference: ids.Reference | None = None,
+        time: datetime | str | None = None,
+    ) -> Sale:
+        """A sale from its items. They are stored with the receipt, and their sums are signed."""
+        stored, cents = encode(lines)
+        return sale_of(new_order(kind, cents, number, reference, time, stored))
 
     @classmethod
     def by_rate(
@@ -92,6 +106,11 @@ class Sale:
     @property
     def amounts(self) -> dict[str, Decimal]:
         return dict(zip(FIELDS, map(to_euros, self._order.cents), strict=True))
+
+    @property
+    def lines(self) -> tuple[Line, ...]:
+        """Empty for a sale of sums."""
+        return decode(self._order.lines)
 
     @property
     def kind(self) -> SaleKind:
@@ -119,6 +138,21 @@ class Sale:
         given = {name: str(amount) for name, amount in self.amounts.items() if amount} or {"normal": "0"}
         details = {"kind": self.kind, "number": self.number, "reference": self.reference, "time": self.time}
         return f"Sale({', '.join(f'{name}={value!r}' for name, value in (given | details).items() if value)})"
+
+
+def new_order(
+    kind: SaleKind, cents: Cents, number: object, reference: object, time: object, lines: str | None = None
+) -> Order:
+    if kind not in SALE_KINDS:
+        raise InputError(f"the kind {quoted(kind)} is none of {', '.join(SALE_KINDS)}")
+    return Order(
+        kind,
+        cents,
+        None if number is None else ids.check_number(number),
+        None if reference is None else ids.check_reference(reference),
+        None if time is None else vienna.to_time(time),
+        lines,
+    )
 
 
 def _cents(name: str, amount: object) -> int:

@@ -59,13 +59,15 @@ class Booking:
         try:
             with ledger.lock, ledger.store.turn(ledger.slot):
                 head, roles = ledger.read()
+                stored = head.position
                 units = self._signers.units(roles)
                 earlier = Earlier(ledger.sharing_a_key(orders))
                 deadline = time.monotonic() + _TURN_SECONDS
                 for order in orders:
                     try:
                         if found := earlier.match(order):
-                            receipts.append(found.receipt(setup.register, replayed=True))
+                            before = [] if found.position > stored else ledger.made_before(found)
+                            receipts.append(rules.receipt_of(setup, [*before, found], replayed=True))
                             continue
                         made, head = rules.advance(setup, head, order, units, self.now(), outage)
                     except RksvError as error:

@@ -13,7 +13,6 @@ from rksv.chain import rules
 from rksv.chain.head import Head
 from rksv.chain.retries import Earlier, Planned
 from rksv.errors import InputError, StoreError
-from rksv.receipt.ids import series_value
 from rksv.receipt.model import Entry
 from rksv.receipt.sale import Order
 from rksv.stores.contract import PAGE
@@ -57,6 +56,7 @@ def precheck(
 ) -> Iterator[Verdict]:
     """``distinct`` promises that no order has a number and that no two share a reference."""
     head, rest = ledger.read().head, iter(orders)
+    series = head.series
     try:
         with closing(_Plan()) as plan:
             while page := list(islice(rest, PAGE)):
@@ -69,21 +69,18 @@ def precheck(
                         if found := earlier.match(order):
                             yield Accepted(found, True)
                             continue
-                        time, instant, total = rules.admit(ledger.setup, head, order, now)
+                        (time, instant, clock_read), total = rules.admit(ledger.setup, head, order, now)
                     except InputError as error:
                         yield error
                         continue
-                    number = order.number or str(head.next_number)
-                    receipt = Planned(number, order.reference, order.kind, order.cents, time, instant)
-                    next_number = max(head.next_number, series_value(number) + 1)
-                    head = Head(
-                        "",
-                        total=total,
-                        time=time,
-                        instant=max(instant, head.instant),
-                        clock=now,
-                        next_number=next_number,
+                    number, numbered_by = (
+                        (order.number, "till") if order.number else (str(series.next_number), "register")
                     )
+                    receipt = Planned(
+                        number, order.reference, order.kind, order.cents, time, instant, order.lines, numbered_by
+                    )
+                    series = series.after(number, given=numbered_by == "till")
+                    head = Head("", total=total, time=time, instant=max(instant, head.instant), clock=clock_read)
                     earlier.add(receipt)
                     planned.append(receipt)
                     yield Accepted(receipt, False)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, nullcontext
@@ -9,12 +10,13 @@ from datetime import date, datetime
 from typing import IO, TYPE_CHECKING, Literal
 
 from rksv._internal.files import Path
+from rksv._internal.text import quoted
 from rksv.chain import rules
 from rksv.chain.rules import OutagePolicy, ZeroKind
 from rksv.errors import InputError, RksvError
 from rksv.receipt import counter, ids, vienna
 from rksv.receipt.codes import b64
-from rksv.receipt.model import Receipt
+from rksv.receipt.model import Entry, Receipt
 from rksv.receipt.sale import Sale, order_of
 from rksv.register import creating
 from rksv.register.booking import Booking
@@ -23,11 +25,13 @@ from rksv.register.status import Status, status_of
 from rksv.signers.check import SignerCheck
 from rksv.signers.contract import Signer
 from rksv.stores import open_store
+from rksv.stores.contract import Key
 from rksv.stores.ledger import Ledger, is_storable
 
 if TYPE_CHECKING:
     from rksv.audit.report import Report
 
+log = logging.getLogger("rksv")
 Clock = Callable[[], datetime]
 _SHOWN_PROBLEMS = 20
 
@@ -45,6 +49,16 @@ def _seconds(clock: Clock | None) -> Callable[[], float]:
         return (now if now.utcoffset() is not None else now.replace(tzinfo=vienna.zone())).timestamp()
 
     return read
+
+
+def _warned(receipt: Receipt) -> Receipt:
+    if receipt.kind == "storno" and not receipt.replayed and receipt.total > 0:
+        log.warning(
+            "the storno %s raises turnover by %s; one that takes a sale back is negative",
+            quoted(receipt.number),
+            receipt.total,
+        )
+    return receipt
 
 
 class Register:
@@ -163,7 +177,7 @@ class Register:
         has a reference or number.
         """
         rules.check_policy(outage)
-        return self._booking.book(order_of(sale), outage)
+        return _warned(self._booking.book(order_of(sale), outage))
 
     def sign_many(self, sales: Iterable[Sale], *, outage: OutagePolicy = "allow") -> list[Receipt]:
         """Check all, then sign: one bad sale signs nothing. Returns one receipt for each sale.
@@ -185,34 +199,78 @@ class Register:
         receipts: list[Receipt] = []
         try:
             for turn in self._booking.book_all(orders, outage):
-                receipts += turn
+                receipts += map(_warned, turn)
         except RksvError as error:
             error.receipts = tuple(receipts)
             raise
         return receipts
 
-    def zero(
-        self, kind: ZeroKind = "control", *, reference: ids.Reference | None = None, time: datetime | str | None = None
+    def cancel(
+        self,
+        receipt: Receipt | str | int,
+        *,
+        number: str | int | None = None,
+        reference: ids.Reference | None = None,
+        time: datetime | str | None = None,
+        outage: OutagePolicy = "allow",
     ) -> Receipt:
-        """A zero receipt (Nullbeleg); never unsigned, so it raises ``UnavailableError`` in an outage.
+        """Take a whole sale back with a storno, given its receipt or its number. Asked again, it returns that storno.
+
+        The other arguments are the storno's own, as for a sale. Raises what ``sign`` raises.
+        """
+        rules.check_policy(outage)
+        return self._booking.book(rules.cancelling_order(self._entry(receipt), number, reference, time), outage)
+
+    def zero(
+        self,
+        kind: ZeroKind = "control",
+        *,
+        reference: ids.Reference | None = None,
+        time: datetime | str | None = None,
+        outage: Literal["refuse", "force"] = "refuse",
+        long_pause: bool = False,
+    ) -> Receipt:
+        """A zero receipt (Nullbeleg). It must be signed, so it raises ``UnavailableError`` in an outage.
 
         ``"monthly"`` makes the one that is due, or else closes the current month; December's is the
-        annual one. ``"closing"`` ends the register for good.
+        annual one. ``"closing"`` ends the register for good, and with ``outage="force"`` does so unsigned,
+        for a shop whose unit is dead. ``long_pause`` confirms that years have passed since the last receipt.
         """
-        return self._booking.book(rules.zero_order(kind, reference, time), "refuse")
+        if outage != "refuse" and (kind, outage) != ("closing", "force"):
+            raise InputError("a zero receipt must be signed; only a closing receipt can be forced without")
+        return self._booking.book(rules.zero_order(kind, reference, time, long_pause), outage)
 
     def find(self, number: str | int | None = None, *, reference: ids.Reference | None = None) -> Receipt | None:
         """The stored receipt with this number or this reference."""
         if (number is None) == (reference is None):
             raise InputError("give either a number or a reference")
-        column: Literal["number", "reference"] = "reference" if number is None else "number"
-        key = str(ids.as_text(reference if number is None else number, column))
-        found = self._ledger.find(column, [key] if is_storable(key) else [])
-        return found[0].receipt(self.id) if found else None
+        found = self._lookup("reference", reference) if number is None else self._lookup("number", number)
+        return found.receipt(self.id) if found else None
 
-    def receipts(self, *, first_day: date | None = None, last_day: date | None = None) -> Iterator[Receipt]:
-        """In the order of the chain, read as they are needed."""
-        positions = self._ledger.period(*vienna.days(first_day, last_day))
+    def _lookup(self, column: Key, value: object) -> Entry | None:
+        key = str(ids.as_text(value, column))
+        return next(iter(self._ledger.find(column, [key] if is_storable(key) else [])), None)
+
+    def _entry(self, receipt: Receipt | str | int) -> Entry:
+        """The stored form of a receipt of this register, or of its number."""
+        if not isinstance(receipt, Receipt | str | int) or isinstance(receipt, bool):
+            raise InputError(f"expected a Receipt or its number, not {type(receipt).__name__}")
+        number = receipt.number if isinstance(receipt, Receipt) else receipt
+        entry = self._lookup("number", number)
+        if entry is None:
+            raise InputError(f"the register {quoted(self.id)} has no receipt {quoted(number)}")
+        if isinstance(receipt, Receipt) and receipt.jws != entry.jws:
+            raise InputError(f"this receipt {quoted(number)} is not the one in the register {quoted(self.id)}")
+        return entry
+
+    def receipts(
+        self, *, first_day: date | None = None, last_day: date | None = None, after: int = 0
+    ) -> Iterator[Receipt]:
+        """In the order of the chain, read as they are needed. ``after`` is the position of the last one not wanted."""
+        if type(after) is not int:
+            raise InputError(f"after is a receipt's position, not {type(after).__name__}")
+        period = self._ledger.period(*vienna.days(first_day, last_day))
+        positions = range(min(max(period.start, after + 1), period.stop), period.stop)
         return (entry.receipt(self.id) for entry in self._ledger.entries(positions))
 
     def status(self) -> Status:

@@ -18,6 +18,8 @@ from rksv.stores import schema
 #: How long a sale waits for another that holds the same register.
 WAIT_SECONDS = 60.0
 PAGE = 500
+#: The columns that a receipt can be found by.
+Key = Literal["number", "reference", "cancels"]
 _ENTRY = ", ".join(Entry._fields)
 
 
@@ -69,6 +71,10 @@ class Store(ABC):
 
     @abstractmethod
     def execute(self, sql: str, parameters: Sequence[object] = ()) -> list[Any]: ...
+
+    @abstractmethod
+    def _changes(self, sql: str, parameters: Sequence[object]) -> int:
+        """How many rows a statement has changed."""
 
     @abstractmethod
     def _insert(self, slot: int, entries: Iterable[Entry]) -> None: ...
@@ -161,7 +167,7 @@ class Store(ABC):
     def last_entry(self, slot: int) -> Entry | None:
         return next(iter(self._entries("position > 0 ORDER BY position DESC LIMIT 1", (slot,))), None)
 
-    def find(self, slot: int, column: Literal["number", "reference"], values: Sequence[str]) -> list[Entry]:
+    def find(self, slot: int, column: Key, values: Sequence[str]) -> list[Entry]:
         """The receipts with any of up to ``PAGE`` numbers or references."""
         if not values:
             return []
@@ -202,9 +208,10 @@ class Store(ABC):
             (slot, unit.identity.serial, identity, unit.test_key),
         )
 
-    def notes(self, slot: int) -> list[Note]:
-        sql = f"SELECT {', '.join(Note._fields)} FROM rksv_journal WHERE slot = ? ORDER BY line"
-        return list(map(Note._make, self.execute(sql, (slot,))))
+    def notes(self, slot: int, topic: str | None = None) -> list[Note]:
+        condition, parameters = ("slot = ?", (slot,)) if topic is None else ("slot = ? AND topic = ?", (slot, topic))
+        sql = f"SELECT {', '.join(Note._fields)} FROM rksv_journal WHERE {condition} ORDER BY line"
+        return list(map(Note._make, self.execute(sql, parameters)))
 
     def add_note(self, slot: int, note: Note) -> None:
         with self.transaction():
@@ -214,3 +221,24 @@ class Store(ABC):
 
     def _lock_journal(self, slot: int) -> None:  # noqa: B027
         """Keep other writers of the journal out, if a transaction alone does not."""
+
+    def value(self, topic: str, key: str) -> str | None:
+        """Values belong to the whole store and, unlike its records, may change."""
+        rows = self.execute("SELECT value FROM rksv_values WHERE topic = ? AND key = ?", (topic, key))
+        return rows[0][0] if rows else None
+
+    def values(self, topic: str) -> dict[str, str]:
+        return dict(self.execute("SELECT key, value FROM rksv_values WHERE topic = ? ORDER BY key", (topic,)))
+
+    def swap(self, topic: str, key: str, old: str | None, new: str | None) -> bool:
+        """Set a value to ``new`` if it still is ``old``, and say whether it was. None is no value."""
+        if old is None and new is None:
+            return self.value(topic, key) is None
+        with self.transaction():
+            if old is None:
+                sql = "INSERT INTO rksv_values VALUES (?, ?, ?) ON CONFLICT DO NOTHING"
+                return self._changes(sql, (topic, key, new)) > 0
+            condition = "topic = ? AND key = ? AND value = ?"
+            if new is None:
+                return self._changes(f"DELETE FROM rksv_values WHERE {condition}", (topic, key, old)) > 0
+            return self._changes(f"UPDATE rksv_values SET value = ? WHERE {condition}", (new, topic, key, old)) > 0

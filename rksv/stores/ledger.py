@@ -14,10 +14,9 @@ from rksv.chain.head import Head
 from rksv.chain.rules import Setup
 from rksv.errors import InputError, StoreError
 from rksv.receipt import codes, counter
-from rksv.receipt.ids import series_value
 from rksv.receipt.model import Entry
 from rksv.receipt.sale import Order
-from rksv.stores.contract import PAGE, Note, RegisterRow, Store, UnitRow
+from rksv.stores.contract import IMPORT_TOPIC, PAGE, Key, Note, RegisterRow, Store, UnitRow
 
 
 class Assignment(NamedTuple):
@@ -128,7 +127,7 @@ class Ledger:
         agrees = (
             (head.position, head.link, head.time) == (last.position, codes.link(last.jws), last.time)
             and head.total == int(last.total)
-            and head.next_number > series_value(last.number)
+            and head.series.has_seen(last.number)
             and head.closed == (last.kind == "closing")
             and (codes.is_signed(last.jws) or head.outage is not None)
             and (
@@ -164,15 +163,34 @@ class Ledger:
         with self.lock:
             return self.store.entry_at(self.slot, position)
 
-    def find(self, column: Literal["number", "reference"], values: Sequence[str]) -> list[Entry]:
+    def find(self, column: Key, values: Sequence[str]) -> list[Entry]:
         with self.lock:
             return self.store.find(self.slot, column, values)
 
     def sharing_a_key(self, orders: Sequence[Order]) -> list[Entry]:
-        """The receipts that have one of the orders' numbers or references."""
-        numbers = [each.number for each in orders if each.number]
-        references = [each.reference for each in orders if each.reference]
-        return self.find("number", numbers) + self.find("reference", references)
+        """The receipts that have one of the orders' numbers or references, or cancel the same receipt."""
+        found = [
+            *self.find("number", [each.number for each in orders if each.number]),
+            *self.find("reference", [each.reference for each in orders if each.reference]),
+            *self.find("cancels", [each.cancels for each in orders if each.cancels]),
+        ]
+        if all(entry.numbered_by for entry in found):
+            return found
+        imported = max((int(note.subject) for note in self.notes(IMPORT_TOPIC) if note.subject.isdigit()), default=0)
+        return [_with_origin(entry, imported) for entry in found]
+
+    def made_before(self, entry: Entry) -> list[Entry]:
+        """The zero receipts that the call for ``entry`` made first."""
+        if entry.preceded is not None:
+            return list(self.entries(range(entry.position - entry.preceded, entry.position)))
+        # Format 1 does not say. They share its moment, and have no reference.
+        made: list[Entry] = []
+        for position in range(entry.position - 1, 1, -1):
+            before = self.entry_at(position)
+            if before.covers is None or before.reference is not None or before.instant != entry.instant:
+                break
+            made.insert(0, before)
+        return made
 
     def entries(self, positions: range) -> Iterator[Entry]:
         for start in positions[::PAGE]:
@@ -193,9 +211,9 @@ class Ledger:
         with self.lock:
             return self.store.units(self.slot)
 
-    def notes(self) -> list[Note]:
+    def notes(self, topic: str | None = None) -> list[Note]:
         with self.lock:
-            return self.store.notes(self.slot)
+            return self.store.notes(self.slot, topic)
 
     def note(self, note: Note) -> None:
         with self.lock:
@@ -206,6 +224,13 @@ class Ledger:
         with suppress(StoreError), self.lock, self.store.turn(self.slot):
             return self.store.entry_at(self.slot, entry.position).jws == entry.jws
         return False
+
+
+def _with_origin(entry: Entry, imported: int) -> Entry:
+    """The journal tells which receipts came from an export. They were never part of a call here."""
+    if entry.numbered_by is None and entry.reference is None and entry.position <= imported:
+        return entry._replace(numbered_by="import", preceded=0)
+    return entry
 
 
 def _find(store: Store, register_id: str | None) -> RegisterRow:

@@ -7,14 +7,14 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from itertools import chain, islice
-from typing import Any, Literal
+from typing import Any
 from urllib.parse import unquote
 
 from rksv._internal.text import clipped, printable
 from rksv.errors import InputError, StoreError, missing_extra
 from rksv.receipt.model import Entry
 from rksv.stores import contract
-from rksv.stores.contract import CommitUnknown, Store
+from rksv.stores.contract import CommitUnknown, Key, Store
 
 try:
     import psycopg
@@ -84,6 +84,9 @@ class PostgresStore(Store):
                 raise failure
             may_retry = False
 
+    def _changes(self, sql: str, parameters: Sequence[object]) -> int:
+        return len(self.execute(f"{sql} RETURNING 1", parameters))
+
     def _insert(self, slot: int, entries: Iterable[Entry]) -> None:
         rest = iter(entries)
         first = list(islice(rest, 4))
@@ -98,7 +101,7 @@ class PostgresStore(Store):
         except psycopg.Error as error:
             raise self._failure(error) from None
 
-    def find(self, slot: int, column: Literal["number", "reference"], values: Sequence[str]) -> list[Entry]:
+    def find(self, slot: int, column: Key, values: Sequence[str]) -> list[Entry]:
         if not values:
             return []
         # LIMIT keeps each value a look-up in its index, however stale the table's statistics are.

@@ -61,6 +61,17 @@ _INDEXES_1 = (
 _APPEND_ONLY = ("rksv_receipts", "rksv_units", "rksv_journal")
 _REFUSAL = "'rksv records cannot be changed or deleted'"
 
+# New columns rewrite no row, so a large store migrates as fast as it can be read once.
+_STEP_2 = (
+    "ALTER TABLE rksv_receipts ADD COLUMN lines TEXT",
+    "ALTER TABLE rksv_receipts ADD COLUMN cancels TEXT",
+    "ALTER TABLE rksv_receipts ADD COLUMN numbered_by TEXT",
+    "ALTER TABLE rksv_receipts ADD COLUMN preceded INTEGER",
+    "CREATE UNIQUE INDEX rksv_cancels ON rksv_receipts (slot, cancels) WHERE cancels IS NOT NULL",
+    "CREATE INDEX rksv_topic ON rksv_journal (slot, topic, line)",
+    "CREATE TABLE rksv_values (topic TEXT NOT NULL, key TEXT NOT NULL, value TEXT NOT NULL, PRIMARY KEY (topic, key))",
+)
+
 STEPS = [
     Step(
         sqlite=(
@@ -86,5 +97,6 @@ STEPS = [
                 for table in _APPEND_ONLY
             ),
         ),
-    )
+    ),
+    Step(sqlite=_STEP_2, postgres=_STEP_2),
 ]

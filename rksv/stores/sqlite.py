@@ -122,6 +122,10 @@ class SqliteStore(Store):
         except sqlite3.Error as error:
             raise self._failure(error) from None
 
+    def _changes(self, sql: str, parameters: Sequence[object]) -> int:
+        self.execute(sql, parameters)
+        return int(self.execute("SELECT changes()")[0][0])
+
     def _insert(self, slot: int, entries: Iterable[Entry]) -> None:
         try:
             self._db.executemany(_INSERT % slot, entries)

@@ -43,6 +43,7 @@ def test_json_lines_have_the_contracts_fields_and_include_automatic_receipts(cli
         "register": 'K "ü"', "number": "1", "reference": "a\\b", "kind": "storno",
         "time": f"{stored.time:%Y-%m-%dT%H:%M:%S}", "signed": True, "replayed": False,
         "code": stored.code, "jws": stored.jws, "notices": ["Stornobuchung"],
+        "position": 3, "total": "-1.00", "cancels": None, "lines": [],
     }  # fmt: skip
     assert cli("show", "--reference", "a\\b", "--json", "--qr", "code.svg").lines == [sale]
     assert "Stornobuchung" in cli("show", "1").stdout and Path("code.svg").read_text().startswith("<svg")

@@ -114,10 +114,10 @@ def test_the_counter_holds_its_whole_range_and_no_more(size):
     def euros(cents):
         return Decimal(f"{cents}E-2")
 
-    highest = 2 ** (8 * size - 1) - 1
+    highest = 2 ** (8 * min(size, 8) - 1) - 1
     with Register.create("shop.db", "K", counter_bytes=size) as register:
-        for step, beyond in ((highest, "0.01"), (-2 * highest - 1, "-0.01")):
-            register.sign(Sale(normal=euros(step)))
-            with pytest.raises(InputError, match=f"counter of {size} bytes"):
+        for steps, beyond in (([highest], "0.01"), ([-highest, -highest, -1], "-0.01")):
+            register.sign_many(Sale(normal=euros(step)) for step in steps)
+            with pytest.raises(InputError, match=f"counter of {size} bytes" if size <= 8 else "ministry's verifier"):
                 register.sign(Sale(normal=beyond))
         assert_register_sound(register)

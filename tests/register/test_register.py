@@ -241,7 +241,7 @@ def test_a_small_correction_holds_the_time_and_a_large_one_names_the_way_out(reg
 
 
 def test_a_clock_that_has_leapt_ahead_needs_one_given_time(register, clock):
-    clock.set("2035-03-03T08:00:00")
+    clock.set("2028-03-03T08:00:00")
     with pytest.raises(ClockError, match="over a year after"):
         register.sign(COFFEE)
     register.sign(Sale(normal="1", time=clock()))
