@@ -140,3 +140,6 @@ def import_(exports: tuple[str, ...], keys: tuple[str, ...], signer: str | None,
     )
     if state.test:
         warn(TEST_KEY)
+
+
+COMMANDS = [verify, inspect, import_]

@@ -31,3 +31,6 @@ def export(
     say(f"Exported {counted(count, 'receipt')} to {printable(output)}.")
     if keys_out:
         say(f"The key container {printable(keys_out)} holds the AES key: keep it secret.")
+
+
+COMMANDS = [export]

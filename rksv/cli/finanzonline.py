@@ -167,3 +167,6 @@ def log(store: str, register_id: str | None, as_json: bool) -> None:
     with rksv.Register.open(store, register_id) as register:
         for line in reporting.log(register):
             say_json(line) if as_json else say(printable("  ".join(str(line[key]) for key in line if key != "answer")))
+
+
+COMMANDS = [finanzonline]

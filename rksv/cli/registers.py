@@ -108,3 +108,6 @@ def _status_text(state: rksv.Status) -> None:
         }
     )
     say("\n".join(["\nDue", *(f"  {due_line(due)}" for due in state.due)]) if state.due else "\nNothing is due.")
+
+
+COMMANDS = [init, status]

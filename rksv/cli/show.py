@@ -38,3 +38,6 @@ def show(
         receipts.list_receipts([receipt], True)
     else:
         receipts.show_receipt(receipt)
+
+
+COMMANDS = [show]

@@ -157,3 +157,6 @@ def _answer_lines(register: rksv.Register, ignored: Sequence[str], outage: Outag
         else:
             output.show([receipt])
     return status
+
+
+COMMANDS = [sign]

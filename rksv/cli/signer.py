@@ -203,3 +203,6 @@ def issue(uri: str, company: str, email: str) -> None:
         label = _of_kind(unit, ATrustHsmSigner, "atrust-hsm").issue_certificate(company, email)
         tell(f"Issued a certificate for the key label {printable(label)}.")
         say(printable(label))
+
+
+COMMANDS = [signer]

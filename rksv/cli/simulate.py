@@ -68,3 +68,6 @@ def replay(scenario: str, output: str, closed: bool, counter_bytes: int) -> None
 
     count = run(read_scenario(scenario), output, closed, counter_bytes)
     say(f"Replayed {counted(count, 'receipt')} into {printable(output)}.")
+
+
+COMMANDS = [simulate, replay]

@@ -19,3 +19,6 @@ def backup(destination: str, store: str) -> None:
     """
     for register, count in rksv.backup(store, destination).items():
         say(f"{printable(register)}: {counted(count, 'receipt')} copied and verified")
+
+
+COMMANDS = [backup]

@@ -36,3 +36,6 @@ def zero(kind: Any, reference: str | None, at: str | None, store: str, register_
     receipts.list_receipts([*receipt.preceded_by, *[receipt] * as_json], as_json)
     if not as_json:
         receipts.show_receipt(receipt)
+
+
+COMMANDS = [zero]

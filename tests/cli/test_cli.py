@@ -257,8 +257,8 @@ def commands(group=main, path=()):
         yield from commands(command, (*path, name)) if isinstance(command, click.Group) else [(*path, name)]
 
 
-def test_the_reference_names_every_command_and_flag(cli):
-    reference = (FIXTURES.parent / "docs" / "commands.rst").read_text("utf-8")
+def test_the_manual_names_every_command_and_flag(cli):
+    reference = "".join(page.read_text("utf-8") for page in (FIXTURES.parent / "docs").glob("*.rst"))
     for path in commands():
         flags = {word.strip(".,;:") for word in cli(*path, "--help").stdout.split() if word.startswith("--")} - {
             "--help"
