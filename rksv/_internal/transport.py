@@ -24,6 +24,7 @@ import urllib3
 
 from rksv._internal.files import reason
 from rksv._internal.text import printable, quoted
+from rksv._internal.transport_errors import UntrustedCertificateError
 from rksv.errors import InputError, RefusedError, RksvError, UnavailableError
 from rksv.version import VERSION
 
@@ -220,7 +221,7 @@ class Transport:
         problem = "broke off the connection"
         while cause is not None:
             if isinstance(cause, ssl.SSLCertVerificationError):
-                return RefusedError(
+                return UntrustedCertificateError(
                     f"the TLS certificate of {self.name} is not trusted ({printable(cause.verify_message)});"
                     " if it has a root of its own, name that file as ca"
                 )

@@ -6,7 +6,16 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Protocol
 
+from rksv._internal.transport_errors import UntrustedCertificateError as UntrustedCertificateError
+from rksv.errors import CredentialsError
 from rksv.receipt.identity import TEST_PROVIDER, Identity
+
+
+class SecretRefusedError(CredentialsError):
+    """This very call sent the password or PIN, and it was refused: the account is one try nearer to locking.
+
+    A secret that is missing, or that is held back after an earlier refusal, is a plain ``CredentialsError``.
+    """
 
 
 class Signer(Protocol):

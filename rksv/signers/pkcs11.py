@@ -14,7 +14,7 @@ from urllib.parse import unquote, unquote_to_bytes
 from rksv._internal.text import clipped, printable, quoted
 from rksv.errors import CredentialsError, InputError, RefusedError, UnavailableError, missing_extra
 from rksv.receipt.identity import TEST_PROVIDER, Identity, has_rksv_oid
-from rksv.signers.contract import Standing
+from rksv.signers.contract import SecretRefusedError, Standing
 from rksv.signers.uri import SignerURI
 
 __all__ = ["Pkcs11Signer"]
@@ -147,7 +147,7 @@ class Pkcs11Signer:
             if type(error).__name__ not in _PIN_FAULTS:
                 raise
             _refused_pins.add(attempt)
-            raise CredentialsError(f"the token refused the PIN ({type(error).__name__})") from None
+            raise SecretRefusedError(f"the token refused the PIN ({type(error).__name__})") from None
 
     def _choose(self) -> bytes:
         """Find the certificate, and by its id the key: an A-Trust card holds two of each."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from importlib import import_module
 from typing import Any
 
 from rksv.errors import InputError
@@ -10,24 +9,41 @@ from rksv.signers.contract import Signer
 from rksv.signers.uri import SignerURI
 
 ENTRY_POINT_GROUP = "rksv.signers"
-_MODULES = {
-    "software": "software",
-    "atrust-online": "atrust_online",
-    "atrust-hsm": "atrust_hsm",
-    "atrust-seal": "atrust_seal",
-    "csc": "csc",
-    "pkcs11": "pkcs11",
-}
+_SCHEMES = ("software", "atrust-online", "atrust-hsm", "atrust-seal", "csc", "pkcs11")
 
 
 def _factory(scheme: str) -> Any:
-    if scheme in _MODULES:
-        return import_module(f"rksv.signers.{_MODULES[scheme]}").from_uri
+    # Each back end loads when it is used, by an import statement so that bundlers such as PyInstaller find it.
+    match scheme:
+        case "software":
+            from rksv.signers import software
+
+            return software.from_uri
+        case "atrust-online":
+            from rksv.signers import atrust_online
+
+            return atrust_online.from_uri
+        case "atrust-hsm":
+            from rksv.signers import atrust_hsm
+
+            return atrust_hsm.from_uri
+        case "atrust-seal":
+            from rksv.signers import atrust_seal
+
+            return atrust_seal.from_uri
+        case "csc":
+            from rksv.signers import csc
+
+            return csc.from_uri
+        case "pkcs11":
+            from rksv.signers import pkcs11
+
+            return pkcs11.from_uri
     from importlib.metadata import entry_points
 
     installed = entry_points(group=ENTRY_POINT_GROUP)
     if scheme not in installed.names:
-        raise InputError(f"there is no signer '{scheme}'; choose from {', '.join([*_MODULES, *installed.names])}")
+        raise InputError(f"there is no signer '{scheme}'; choose from {', '.join([*_SCHEMES, *installed.names])}")
     return installed[scheme].load()
 
 

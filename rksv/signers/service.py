@@ -12,6 +12,7 @@ from rksv._internal import pem
 from rksv._internal.text import clipped
 from rksv._internal.transport import Answer, Transport
 from rksv.errors import CredentialsError, InputError, RksvError, UnavailableError
+from rksv.signers.contract import SecretRefusedError
 from rksv.signers.uri import SignerURI
 
 DEFAULT_TIMEOUT = 5.0
@@ -87,7 +88,7 @@ class Service(Transport):
         if answer.status in (401, 403) or (answer.status == 400 and problem.get("error") in _BAD_CREDENTIALS):
             cause = "has blocked the account" if answer.status == 403 else "refused the credentials"
             self._refusal = f"{self.name} {cause} (HTTP {answer.status}{', ' + detail if detail else ''})"
-            raise CredentialsError(self._refusal)
+            raise SecretRefusedError(self._refusal)
         raise self.failure(answer.status, detail)
 
     def members(self, answer: Answer, *secrets: str | None) -> dict[str, Any]:

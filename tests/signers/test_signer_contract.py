@@ -118,7 +118,7 @@ def test_a_refusal_raises_and_records_nothing(backend, name, fault):
         service.fail(fault, only=signing_calls(name))
         with pytest.raises(RefusedError) as caught:
             register.sign(COFFEE)
-        assert type(caught.value) is REFUSALS[fault]
+        assert isinstance(caught.value, CredentialsError) == (REFUSALS[fault] is CredentialsError)
         assert register.status().receipts == 1
         assert not any("moved" in request.path for request in service.requests)
         assert not register.sign(COFFEE, outage="force").signed
