@@ -13,12 +13,14 @@ from rksv.cli.frame import DAY, register_options, say
 @click.command()
 @click.option("-o", "--output", required=True, metavar="DEP", help="The export's file.")
 @click.option("--keys-out", metavar="KEYS", help="Also write the key container. It holds the AES key, so it is secret.")
+@click.option("--lines-out", metavar="CSV", help="Also write the item journal, for a spreadsheet.")
 @click.option("--from", "first", type=DAY, metavar="DATE", help="The period's first day.")
 @click.option("--to", "last", type=DAY, metavar="DATE", help="The period's last day, included.")
 @register_options
 def export(
     output: str,
     keys_out: str | None,
+    lines_out: str | None,
     first: datetime | None,
     last: datetime | None,
     store: str,
@@ -27,8 +29,10 @@ def export(
     """Write the DEP-7 export that the tax office asks for."""
     from rksv.register.exporting import export_store
 
-    count = export_store(store, register_id, output, keys_out, first and first.date(), last and last.date())
+    count = export_store(store, register_id, output, keys_out, first and first.date(), last and last.date(), lines_out)
     say(f"Exported {counted(count, 'receipt')} to {printable(output)}.")
+    if lines_out:
+        say(f"Their items are in {printable(lines_out)}.")
     if keys_out:
         say(f"The key container {printable(keys_out)} holds the AES key: keep it secret.")
 

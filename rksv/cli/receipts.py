@@ -5,15 +5,18 @@ from __future__ import annotations
 import json
 import os
 import sys
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import rksv
 from rksv._internal import files
 from rksv._internal.text import printable
-from rksv.cli.frame import say, say_rows, write
+from rksv.cli.frame import say, write
 from rksv.receipt.amounts import format_cents, to_cents
-from rksv.render import qr
+from rksv.render import columns, qr
 
+SCREEN = 80
+_NAMES = 13
 _BLACK_ON_WHITE = "\x1b[30;107m{}\x1b[0m\n"
 
 
@@ -47,17 +50,55 @@ def save_images(receipts: Iterable[rksv.Receipt], folder: str) -> None:
             file.write(qr.png(receipt.code))
 
 
+def _rows(rows: dict[str, str | None], break_up: Callable[[str, int], list[str]] = columns.wrap) -> list[str]:
+    return [
+        f"{'' if place else name:<{_NAMES}}{line}"
+        for name, value in rows.items()
+        if value is not None
+        for place, line in enumerate(break_up(printable(value), SCREEN - _NAMES))
+    ]
+
+
+def _sums(receipt: rksv.Receipt) -> dict[str, str | None]:
+    from rksv.receipt import taxes
+
+    cents: Counter[str] = Counter()
+    for line in receipt.lines:
+        cents[str(line.rate)] += to_cents(line.amount)
+    if not cents:
+        by_field = zip(taxes.RATE_OF_FIELD, receipt.amounts.values(), strict=True)
+        cents.update({rate: to_cents(euros) for rate, euros in by_field if euros})
+    sums = {taxes.rate_label(rate): format_cents(cents[rate]) for rate in taxes.RATES_IN_ORDER if rate in cents}
+    sums["Total"] = format_cents(to_cents(receipt.total))
+    widest = max(map(len, sums.values()))
+    return {name: figure.rjust(widest) for name, figure in sums.items()}
+
+
+def _items(receipt: rksv.Receipt) -> Iterator[str]:
+    for place, line in enumerate(receipt.lines):
+        name = printable(f"{line.quantity:f} {line.unit or 'x'} {line.text}")
+        figures = f"{line.rate} % {format_cents(to_cents(line.amount)):>10}"
+        for part, text in enumerate(columns.left_and_right(name, figures, SCREEN - _NAMES - 8)):
+            yield f"{'' if place or part else 'Lines':<{_NAMES}}{text}"
+
+
 def show_receipt(receipt: rksv.Receipt) -> None:
-    amounts = {name.capitalize(): format_cents(to_cents(euros)) for name, euros in receipt.amounts.items() if euros}
     head = {"Register": receipt.register, "Receipt": receipt.number, "Kind": receipt.kind, "Time": wall_time(receipt)}
-    say_rows({**head, "Reference": receipt.reference, **amounts, "Code": receipt.code})
-    for notice in receipt.notices:
-        say(notice)
+    rows = [
+        *_rows({**head, "Reference": receipt.reference, "Cancels": receipt.cancels}),
+        *_items(receipt),
+        *_rows({**_sums(receipt), "Code": receipt.code}, columns.cut),
+        *(line for notice in receipt.notices for line in columns.wrap(printable(notice), SCREEN)),
+    ]
+    say("\n".join(rows))
     picture = qr.text(receipt.code)
     try:
         picture.encode(sys.stdout.encoding or "ascii")
+        fits = picture.index("\n") <= SCREEN
     except UnicodeError:
-        say("(This console cannot show the QR code; `rksv show NUMBER --qr FILE.png` writes it.)")
+        fits = False
+    if not fits:
+        say("(This console cannot show the QR code; `rksv show --qr FILE.png` writes it.)")
         return
     on_screen = sys.stdout.isatty() and "NO_COLOR" not in os.environ
     write("".join(map((_BLACK_ON_WHITE if on_screen else "{}\n").format, picture.split("\n"))))

@@ -7,6 +7,7 @@ import time
 from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
 from datetime import date
 from io import TextIOBase
+from itertools import combinations
 from os import PathLike
 from typing import IO
 
@@ -15,6 +16,7 @@ from rksv._internal.files import Path
 from rksv.dep import writer
 from rksv.errors import InputError, StoreError
 from rksv.receipt import vienna
+from rksv.register.journal import journal_chunks
 from rksv.stores import open_store, refuse_store_as_output
 from rksv.stores.contract import EXPORT_TOPIC, Note
 from rksv.stores.ledger import Ledger
@@ -32,22 +34,43 @@ def _writing(target: Target, private: bool = False) -> AbstractContextManager[IO
     return nullcontext(target)
 
 
-def _same(one: Target, other: Target | None) -> bool:
+def _same(one: Target, other: Target) -> bool:
     if isinstance(one, str | PathLike) and isinstance(other, str | PathLike):
-        return files.same_file(one, other)
+        return files.same_file(files.check_path(one), files.check_path(other))
     return one is other
 
 
-def export(ledger: Ledger, path: Target, keys: Target | None, first: date | None, last: date | None, now: int) -> int:
+def _check_apart(targets: dict[str, Target | None]) -> None:
+    given = [(name, target) for name, target in targets.items() if target is not None]
+    for (one, first), (other, second) in combinations(given, 2):
+        if _same(first, second):
+            raise InputError(f"the {one} and the {other} need two different files")
+
+
+def export(
+    ledger: Ledger,
+    path: Target,
+    keys: Target | None,
+    first: date | None,
+    last: date | None,
+    now: int,
+    lines: Target | None = None,
+) -> int:
     positions = ledger.period(*vienna.days(first, last))
     identities = {serial: unit.identity for serial, unit in ledger.units().items()}
     receipts = _writing(path)
     container = None if keys is None else _writing(keys, private=True)
-    if _same(path, keys):
-        raise InputError("the export and the key container need two different files")
+    journal = None if lines is None else _writing(lines)
+    _check_apart({"export": path, "key container": keys, "item journal": lines})
     with ExitStack() as stack:
         if container:
             stack.enter_context(container).write(writer.key_container(ledger.setup.aes_key, identities.values()))
+        if journal:
+            file = stack.enter_context(journal)
+            for chunk in journal_chunks(ledger, positions):
+                file.write(chunk)
+            if isinstance(lines, str | PathLike):
+                file.flush()  # a full disk must show before the export is moved into place
         with receipts as file:
             writer.write_export(file, ((each.serial, each.jws) for each in ledger.entries(positions)), identities)
     if positions:
@@ -59,7 +82,13 @@ def export(ledger: Ledger, path: Target, keys: Target | None, first: date | None
 
 
 def export_store(
-    store: Path, register_id: str | None, path: Path, keys: Path | None, first: date | None, last: date | None
+    store: Path,
+    register_id: str | None,
+    path: Path,
+    keys: Path | None,
+    first: date | None,
+    last: date | None,
+    lines: Path | None = None,
 ) -> int:
     """Also for a store that is too damaged to open as a ``Register``: this is how its receipts are saved."""
     with closing(open_store(store)) as opened:
@@ -68,4 +97,4 @@ def export_store(
             ledger.read()
         except StoreError as damage:
             log.warning("%s", damage)
-        return export(ledger, path, keys, first, last, int(time.time()))
+        return export(ledger, path, keys, first, last, int(time.time()), lines)

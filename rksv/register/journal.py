@@ -1,0 +1,69 @@
+"""The item journal (RKSV § 7) as CSV for an Austrian Excel: semicolons, decimal commas, UTF-8 with a mark."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator
+from decimal import Decimal
+
+from rksv._internal.text import printable
+from rksv.receipt import codes, taxes
+from rksv.receipt.amounts import format_cents
+from rksv.receipt.model import Entry
+from rksv.receipt.sale import SALE_KINDS
+from rksv.stores.ledger import Ledger
+
+HEADINGS = (
+    "register", "number", "reference", "time", "kind", "cancels",
+    "line", "text", "quantity", "unit", "price", "rate", "amount", "code",
+)  # fmt: skip
+_CONTROL = re.compile("[\0-\x1f\x7f-\x9f\u2028\u2029]")
+#: Excel shows such a number as it is written.
+_WHOLE_NUMBER = re.compile(r"0|[1-9][0-9]{0,10}")
+_NUMBER_OR_DATE = re.compile(r"[.,]?[0-9][-0-9.,:/ ]*(?:[eE][-+]?[0-9]+|[%€])?")
+
+
+def journal_chunks(ledger: Ledger, positions: range) -> Iterator[bytes]:
+    """The file in pieces, one for each receipt."""
+    register = _text(ledger.setup.register)
+    yield codecs.BOM_UTF8 + _csv([HEADINGS])
+    for entry in ledger.entries(positions):
+        if entry.kind in SALE_KINDS:
+            receipt = (register, _text(entry.number), _text(entry.reference), entry.time.replace("T", " "))
+            before, code = (*receipt, entry.kind, _text(entry.cancels)), _text(codes.qr_text(entry.jws))
+            yield _csv((*before, *item, code) for item in _items(entry))
+
+
+def _csv(rows: Iterable[Iterable[str]]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text, delimiter=";").writerows(rows)
+    return text.getvalue().encode()
+
+
+def _items(entry: Entry) -> Iterator[tuple[str, ...]]:
+    """A sale of sums has a row for each sum, so that the amounts add up to all that was signed."""
+    lines, shares = taxes.split(entry)
+    for place, line in enumerate(lines, 1):
+        quantity, price, rate, amount = map(_number, (line.quantity, line.price, line.rate, line.amount))
+        yield str(place), _text(line.text), quantity, _text(line.unit), price, rate, amount
+    if not lines:
+        for share in shares or [taxes.Share("", 0, 0)]:
+            yield "", "", "", "", "", share.rate, format_cents(share.gross)
+
+
+def _number(value: Decimal | None) -> str:
+    return "" if value is None else f"{value:f}".replace(".", ",")
+
+
+def _text(value: str | None) -> str:
+    """An apostrophe goes before what a spreadsheet would compute or convert, and before another apostrophe."""
+    text = _CONTROL.sub(lambda control: printable(control[0]), value or "")
+    # Some spreadsheets skip what is invisible, and read a full-width sign as the plain one.
+    plain = text if text.isascii() else "".join(filter(str.isprintable, unicodedata.normalize("NFKC", text)))
+    plain = plain.strip()
+    converted = _NUMBER_OR_DATE.fullmatch(plain) and not _WHOLE_NUMBER.fullmatch(plain)
+    return f"'{text}" if converted or plain.startswith(("=", "+", "-", "@", "'")) else text
