@@ -16,6 +16,7 @@ from rksv.batch.delimited import clean
 from rksv.batch.notation import Notation
 from rksv.batch.records import BadRow, Cell, Strangers, to_order
 from rksv.errors import InputError
+from rksv.receipt.lines import Line, encode
 from rksv.receipt.sale import Order
 
 _MAX_MEMBERS = 1000
@@ -47,21 +48,49 @@ def is_lines(file: TextIO) -> bool:
 
 
 def listed(file: TextIO, name: str) -> Iterator[object]:
-    """The items of a list, or a lone object. What is nested in an object is skipped."""
+    """The items of a list, or a lone object."""
     events = jsonstream.events(file, name)
     for event, value in events:
-        if event == "start_map":
-            members = Members()
-            for key, first, scalar in jsonstream.members(events):
-                jsonstream.skip(events, first)
-                members.append(
-                    (key, [] if first.startswith("start_") else Decimal(scalar) if first == "number" else scalar)
-                )
-                if len(members) > _MAX_MEMBERS:
-                    raise InputError(f"{name} has an object of more than {_MAX_MEMBERS} members")
-            yield members
-        elif event not in ("start_array", "end_array"):
-            yield value
+        if event not in ("start_array", "end_array"):
+            yield _value(events, event, value, name)
+
+
+def _value(events: jsonstream.Events, event: str, scalar: Any, name: str) -> object:
+    if not event.startswith("start_"):
+        return Decimal(scalar) if event == "number" else scalar
+    whole: list[Any] = Members() if event == "start_map" else []
+    for inner, key in events:
+        if inner.startswith("end_"):
+            break
+        whole.append(
+            (key, _value(events, *next(events), name)) if inner == "map_key" else _value(events, inner, key, name)
+        )
+        if len(whole) > _MAX_MEMBERS:
+            raise InputError(f"{name} has a sale with more than {_MAX_MEMBERS:,} members or lines")
+    return whole
+
+
+def _line(item: object) -> Line:
+    if not isinstance(item, Members):
+        raise InputError('it is not an object like {"text": "Tee", "rate": 20, "amount": "3.00"}')
+    given = {key: value for key, value in item if value is not None}
+    if unknown := given.keys() - {"text", "rate", "quantity", "unit", "price", "amount"}:
+        raise InputError(f"the key {quoted(min(unknown))} is unknown")
+    if len(dict(item)) < len(item):
+        raise InputError("a key is given twice")
+    if missing := {"text", "rate"} - given.keys():
+        raise InputError(f"it has no {min(missing)}")
+    return Line(**given)
+
+
+def _lines(items: object) -> Iterator[Line]:
+    if type(items) is not list:
+        raise InputError("the lines must be a list")
+    for place, item in enumerate(items, 1):
+        try:
+            yield _line(item)
+        except InputError as error:
+            raise InputError(f"line {place} of the sale: {error}") from None
 
 
 @lru_cache(maxsize=64)
@@ -72,7 +101,12 @@ def _columns(keys: tuple[str, ...], ignored: tuple[str, ...]) -> list[Column]:
 def order_of_object(value: object, ignored: Sequence[str], notation: Notation, strangers: Strangers) -> Order:
     if not isinstance(value, Members):
         raise BadRow('it is not an object like {"normal": "12.90"}')
+    items = [member for key, member in value if key == "lines" and member not in (None, []) and key not in ignored]
+    value = Members(member for member in value if member[0] != "lines")
     try:
+        if len(items) > 1:
+            raise InputError("the key 'lines' is given twice")
+        lines = encode(_lines(items[0])) if items else None
         layout = _columns(tuple(key for key, _ in value), tuple(ignored))
     except InputError as error:
         raise BadRow(str(error)) from None
@@ -87,4 +121,4 @@ def order_of_object(value: object, ignored: Sequence[str], notation: Notation, s
             cells.append("(not a number)")
         else:
             raise BadRow(f"column {quoted(key)}: it must be text or a number")
-    return to_order(layout, cells, notation, strangers)
+    return to_order(layout, cells, notation, strangers, lines)

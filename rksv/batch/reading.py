@@ -61,8 +61,8 @@ class SalesFile:
 
     def orders(self, prefix: str) -> Iterator[Order]:
         """Those with neither number nor reference get the reference ``prefix`` and their count."""
-        for count, (_, kind, cents, number, reference, time) in enumerate(self._orders, 1):
-            yield Order(kind, cents, number, reference or (None if number else f"{prefix}{count}"), time)
+        for count, (_, kind, cents, number, reference, time, lines) in enumerate(self._orders, 1):
+            yield Order(kind, cents, number, reference or (None if number else f"{prefix}{count}"), time, lines)
 
     def close(self) -> None:
         self._orders.close()
@@ -70,7 +70,7 @@ class SalesFile:
 
     def _add(self, place: int, order: Order) -> None:
         kind, cents, number, reference, time = order[:5]
-        self._orders.append((place, kind, cents, number, reference, time))
+        self._orders.append((place, kind, cents, number, reference, time, order.lines))
         self._digest.update(f"{kind}\0{cents}\0{number or ''}\0{reference or ''}\0{time or ''}\n".encode())
         if number or reference:
             self.has_own_keys = True

@@ -12,7 +12,7 @@ from rksv.batch.columns import KIND_OF, Column, holds_counts, simplified
 from rksv.batch.notation import Notation, looks_like_amount
 from rksv.errors import InputError
 from rksv.receipt import ids
-from rksv.receipt.amounts import FIELDS, format_cents
+from rksv.receipt.amounts import FIELDS, Cents, format_cents
 from rksv.receipt.model import Kind
 from rksv.receipt.sale import SALE_KINDS, Order
 
@@ -63,7 +63,13 @@ def _identifier(cell: str | Decimal) -> str:
     return text[:-2] if text.endswith(".0") and text[:-2].isdigit() else text
 
 
-def to_order(columns: Sequence[Column], cells: Sequence[Cell], notation: Notation, strangers: Strangers) -> Order:
+def to_order(
+    columns: Sequence[Column],
+    cells: Sequence[Cell],
+    notation: Notation,
+    strangers: Strangers,
+    lines: tuple[str, Cents] | None = None,
+) -> Order:
     """Raises ``BadRow`` with everything that is wrong."""
     cents = [0, 0, 0, 0, 0]
     kind: Kind = "sale"
@@ -101,7 +107,11 @@ def to_order(columns: Sequence[Column], cells: Sequence[Cell], notation: Notatio
             time = notation.time(when[0][1] if len(when) == 1 else _joined(str(when[0][1]), str(when[1][1])))
         except InputError as error:
             problems.append(f"column {' and '.join(quoted(column.name) for column, _ in when)}: {error}")
-    if not has_amount:
+    if lines:
+        if has_amount and tuple(cents) != lines[1]:
+            problems.append("its lines do not add up to its sums")
+        cents = list(lines[1])
+    elif not has_amount:
         problems.append(f"it has no amount in any of {', '.join(FIELDS)}; write 0,00 if that is meant")
     for column, total in () if problems else totals:
         if total != sum(cents):
@@ -109,7 +119,7 @@ def to_order(columns: Sequence[Column], cells: Sequence[Cell], notation: Notatio
             problems.append(f"column {quoted(column.name)}: the total is {sums}")
     if problems:
         raise BadRow(*problems)
-    return Order(kind, tuple(cents), number, reference, time)
+    return Order(kind, tuple(cents), number, reference, time, lines[0] if lines else None)
 
 
 def _kind(cell: str | Decimal) -> Kind:

@@ -13,8 +13,8 @@ import rksv
 from rksv._internal import files
 from rksv._internal.text import counted, printable
 from rksv.cli import receipts
-from rksv.cli.frame import BAD_INPUT, exit_status, json_option, register_options, say, say_json, tell
-from rksv.errors import InputError, RksvError, UnavailableError
+from rksv.cli.frame import exit_status, json_option, register_options, say, say_json, tell
+from rksv.errors import InputError, RefusedError, RksvError, UnavailableError
 from rksv.receipt.amounts import FIELDS, format_cents, to_cents
 
 if TYPE_CHECKING:
@@ -138,22 +138,22 @@ def _sign_batch(batch: rksv.Batch, name: str, outage: OutagePolicy, output: _Out
 
 
 def _answer_lines(register: rksv.Register, ignored: Sequence[str], outage: OutagePolicy, output: _Output) -> int:
-    """A bad line gets an error for its answer, and the pipe stays open. Any other error ends it."""
-    from rksv.batch.pipe import sales_from
+    """A bad line or a refusing signer is answered with an error, and the pipe stays open. Any other error ends it."""
+    from rksv.batch.pipe import requests_from
 
     status = 0
-    for number, sale in sales_from(sys.stdin.buffer, ignored):
+    for number, request in requests_from(sys.stdin.buffer, ignored):
         try:
-            if isinstance(sale, InputError):
-                raise sale
-            receipt = register.sign(sale, outage=outage)
+            if isinstance(request, InputError):
+                raise request
+            receipt = register.sign(request.sale, outage=request.outage or outage)
         except RksvError as error:
             if output.as_json:
                 say_json({"error": str(error), "line": number, "status": exit_status(error)})
-            if not isinstance(error, InputError):
+            if not isinstance(error, InputError | RefusedError):
                 raise
             tell(f"error: line {number}: {error}")
-            status = BAD_INPUT
+            status = max(status, exit_status(error))
         else:
             output.show([receipt])
     return status
