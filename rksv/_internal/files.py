@@ -28,6 +28,10 @@ _MARKS = (
 )
 
 
+class UnreadableFile(InputError):
+    """A file is missing, or may not be opened."""
+
+
 def check_path(path: object) -> str:
     name = os.fspath(path) if isinstance(path, os.PathLike) else path
     if not isinstance(name, str):
@@ -63,7 +67,7 @@ def open_binary(path: Path) -> Iterator[BinaryIO]:
     try:
         file = open(check_path(path), "rb")  # noqa: SIM115
     except (OSError, ValueError) as error:
-        raise InputError(f"cannot read {printable(path)}: {reason(error)}") from None
+        raise UnreadableFile(f"cannot read {printable(path)}: {reason(error)}") from None
     with file:
         yield file
 

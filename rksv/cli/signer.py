@@ -60,17 +60,18 @@ def _of_kind(unit: Signer, kind: type[T], scheme: str) -> T:
 def check(uri: str | None, standby: bool, store: str, register_id: str | None, as_json: bool) -> None:
     """Ask a signer who it is, and time a test signature.
 
-    Without a URI it checks the register's own. No receipt is made.
+    Without a URI it checks the register's own. No receipt is made. A good check ends a pause, and
+    lifts the lock after two refused secrets.
     """
-    from rksv.signers.check import CertificateChanged, check_signer
+    from rksv.register.signers import check_uri
+    from rksv.signers.check import CheckedAnotherCertificate
 
     if uri is not None:
-        with _opened(uri) as unit:
-            return _show_check(check_signer(unit).to_dict(), as_json)
+        return _show_check(check_uri(uri, store).to_dict(), as_json)
     with rksv.Register.open(store, register_id) as register:
         try:
             _show_check(register.check_signer(standby=standby).to_dict(), as_json)
-        except CertificateChanged as error:
+        except CheckedAnotherCertificate as error:
             _show_check(error.check.to_dict(), as_json)
             raise
 

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from rksv.errors import CredentialsError, InputError, StoreError
+from rksv._internal.files import Path, UnreadableFile
+from rksv.errors import CredentialsError, InputError, StoreError, UnavailableError
+from rksv.register import health
 from rksv.signers.check import SignerCheck, check_signer
 from rksv.signers.contract import Signer, close_signer
-from rksv.signers.registry import build_signer
+from rksv.signers.registry import build_signer, open_signer
 from rksv.signers.software import SoftwareSigner, key_file, new_key, read_key
-from rksv.signers.units import Unit, Units, identity_of, require_signer
+from rksv.signers.units import Unit, Units, identity_of, refuses_secret, require_signer
 from rksv.signers.uri import SECRET_ENV, STANDBY_SECRET_ENV, SignerURI
 from rksv.stores.contract import UnitRow
 from rksv.stores.ledger import Assignment, Ledger, Role, Roles
@@ -51,31 +54,59 @@ class NewUnit(NamedTuple):
 
 
 @contextmanager
-def open_new_unit(arguments: SignerArguments, clock: Callable[[], float]) -> Iterator[NewUnit]:
-    """With no signer it makes a test key. The signer is closed if the block fails."""
+def open_new_unit(
+    arguments: SignerArguments, clock: Callable[[], float], store: Ledger | Path | None = None
+) -> Iterator[NewUnit]:
+    """With no signer it makes a test key. The signer is closed if the block fails.
+
+    A refused secret is counted in ``store``: the ledger of the register that changes its signer, or the place
+    for a new register. The latter is sent no secret while its account is locked.
+    """
     uri = test_key = None
     signer: Signer
     if isinstance(arguments.signer, str):
         parsed = arguments.parse(arguments.signer)
         signer, uri = build_signer(parsed), parsed.absolute()
     elif arguments.signer is None:
-        signer = SoftwareSigner(key := new_key())
+        # FinanzOnline's test mode registers a key under this provider, and takes no AT100.
+        signer = SoftwareSigner(key := new_key(), provider="AT9")
         test_key = key_file(key, signer.identity()).decode()
     else:
         signer = arguments.signer
+    identity = None
     try:
+        if store is not None and not isinstance(store, Ledger):
+            health.refuse_if_locked(store, uri)
         identity = identity_of(signer)
         unit = Unit(identity, lambda: signer, not arguments.is_object, clock)
         yield NewUnit(arguments, unit, UnitRow(identity, test_key), Assignment(identity.serial, uri))
-    except BaseException:
+    except BaseException as error:
         if not arguments.is_object:
             close_signer(signer)
+        if store is not None and refuses_secret(error, signer):
+            health.note_refusal(store, health.keys_of(identity, uri), clock())
         raise
+
+
+def check_uri(uri: str, store: Path) -> SignerCheck:
+    """Check a signer by itself. If there is a store, the outcome counts for its registers with that unit or account."""
+    signer = open_signer(uri)
+    try:
+        check = check_signer(signer)
+    except CredentialsError as error:
+        if refuses_secret(error, signer):
+            health.note_refusal(store, health.keys_of(None, uri), time.time())
+        raise
+    finally:
+        close_signer(signer)
+    health.note_good_check(store, health.keys_of(check.identity, uri), time.time())
+    return check
 
 
 class _InUse(NamedTuple):
     assignment: Assignment
     unit: Unit
+    keys: health.Keys
 
 
 class RegisterSigners:
@@ -94,15 +125,20 @@ class RegisterSigners:
         for role in [role for role, held in self._in_use.items() if held.assignment != wanted.get(role)]:
             self._in_use.pop(role).unit.close()
         for role in wanted.keys() - self._in_use.keys():
-            self._in_use[role] = _InUse(wanted[role], self._unit(role, wanted[role]))
-        return Units(*(self._in_use[role].unit for role in wanted))
+            self._use(role, wanted[role], self._unit(role, wanted[role]))
+        keys = {self._in_use[role].unit: self._in_use[role].keys for role in wanted}
+        return Units(*keys, record=health.StoredHealth(self._ledger, keys))
+
+    def _use(self, role: Role, assignment: Assignment, unit: Unit) -> None:
+        self._in_use[role] = _InUse(assignment, unit, health.keys_of(unit.identity, assignment.uri))
 
     def install(self, new: NewUnit) -> None:
         role = new.arguments.role
         if role in self._in_use:
             self._in_use[role].unit.close()
-        self._in_use[role] = _InUse(new.assignment, new.unit)
+        self._use(role, new.assignment, new.unit)
         self._arguments[role] = SignerArguments(role, None, new.arguments.secret)
+        health.note_good_check(self._ledger, self._in_use[role].keys, self._clock())
 
     def assignment(self, role: Role) -> Assignment:
         assignment = self._ledger.read().roles.filled().get(role)
@@ -112,12 +148,19 @@ class RegisterSigners:
 
     def check(self, role: Role) -> SignerCheck:
         assignment = self.assignment(role)
+        keys = health.keys_of(self._row(assignment).identity, assignment.uri)
         signer = self._make(role, assignment)
         try:
-            return check_signer(signer, assignment.serial)
+            check = check_signer(signer, assignment.serial)
+        except CredentialsError as error:
+            if refuses_secret(error, signer):
+                health.note_refusal(self._ledger, keys, self._clock())
+            raise
         finally:
             if not self._arguments[role].is_object:
                 close_signer(signer)
+        health.note_good_check(self._ledger, keys, self._clock())
+        return check
 
     def _make(self, role: Role, assignment: Assignment) -> Signer:
         arguments = self._arguments[role]
@@ -126,10 +169,10 @@ class RegisterSigners:
             return build_signer(arguments.parse(source))
         if source is not None:
             return source
-        test_key = self._row(assignment).test_key
+        identity, test_key = self._row(assignment)
         if test_key is None:
             raise CredentialsError(f"this register's {role} was given as an object; open it with {role}=...")
-        return SoftwareSigner(read_key(test_key.encode(), "the store's test key"))
+        return SoftwareSigner(read_key(test_key.encode(), "the store's test key"), provider=identity.provider)
 
     def _row(self, assignment: Assignment) -> UnitRow:
         row = self._ledger.units().get(assignment.serial)
@@ -139,7 +182,17 @@ class RegisterSigners:
 
     def _unit(self, role: Role, assignment: Assignment) -> Unit:
         owned = not self._arguments[role].is_object
-        return Unit(self._row(assignment).identity, lambda: self._make(role, assignment), owned, self._clock)
+        return Unit(self._row(assignment).identity, lambda: self._make_for_sale(role, assignment), owned, self._clock)
+
+    def _make_for_sale(self, role: Role, assignment: Assignment) -> Signer:
+        try:
+            return self._make(role, assignment)
+        except UnreadableFile as error:
+            arguments = self._arguments[role]
+            if isinstance(arguments.signer, str) and arguments.parse(arguments.signer).absolute() != assignment.uri:
+                raise  # the caller's own path, which may be mistyped
+            # The file was there when the unit was adopted, so it is like a card that has been pulled out.
+            raise UnavailableError(str(error)) from None
 
     def close(self) -> None:
         while self._in_use:

@@ -8,10 +8,9 @@ from typing import Any
 
 from cryptography import x509
 
-from rksv.errors import CredentialsError
 from rksv.receipt.identity import Identity, has_rksv_oid, is_test
 from rksv.signers.contract import Signer
-from rksv.signers.units import Unit, identity_of
+from rksv.signers.units import CertificateChanged, Unit, identity_of
 
 
 @dataclass(frozen=True)
@@ -36,8 +35,8 @@ class SignerCheck:
         }
 
 
-class CertificateChanged(CredentialsError):
-    """The signer works, but is not the one that the register knows."""
+class CheckedAnotherCertificate(CertificateChanged):
+    """The test signature was good, and ``check`` tells whose it was."""
 
     check: SignerCheck
 
@@ -48,7 +47,7 @@ def check_signer(signer: Signer, expected_serial: str | None = None) -> SignerCh
     Unit(identity, lambda: signer, owned=False).prove()
     check = SignerCheck(identity, round((time.monotonic() - began) * 1000, 1))
     if expected_serial not in (None, identity.serial):
-        error = CertificateChanged(
+        error = CheckedAnotherCertificate(
             f"the register knows the certificate {expected_serial}; adopt the new one with `rksv signer set`"
         )
         error.check = check

@@ -7,7 +7,8 @@ import os
 import time
 from collections.abc import Callable
 
-from rksv.errors import CredentialsError, InputError, UnavailableError
+from rksv._internal.text import clipped
+from rksv.errors import CredentialsError, InputError, RefusedError, RksvError, UnavailableError
 from rksv.receipt import codes
 from rksv.receipt.identity import (
     CLOSED_SYSTEM,
@@ -19,40 +20,15 @@ from rksv.receipt.identity import (
     load_key,
     verifies,
 )
-from rksv.signers.contract import Signer, close_signer
+from rksv.signers.contract import SecretRefusedError, Signer, UntrustedCertificateError, close_signer
+from rksv.signers.health import HEALTHY, REFUSED, Failure, Health, QuickFailures, locked_error
 from rksv.signers.software import SoftwareSigner
 
 log = logging.getLogger("rksv")
 
-_SLOW_FAILURE = 0.2
-_SALES_TO_SKIP = (0, 4, 16, 64)
 
-
-class Breaker:
-    """Decides which sale pays for finding out whether a failed unit is back.
-
-    A failure that made a customer wait earns a pause of 15 to 300 seconds. One that came at
-    once is cheap to repeat, so its pause is short and also ends after some sales.
-    """
-
-    def __init__(self, clock: Callable[[], float]) -> None:
-        self._clock = clock
-        self.failures = 0
-        self.problem = ""
-        self._since = self._pause = self._skips = 0.0
-
-    def failed(self, problem: str, took: float) -> None:
-        doubling = 2 ** min(self.failures, 5)
-        if took >= _SLOW_FAILURE:
-            self._pause, self._skips = min(15 * doubling, 300), float("inf")
-        else:
-            self._pause, self._skips = min(doubling, 15), _SALES_TO_SKIP[min(self.failures, 3)]
-        self.failures += 1
-        self.problem, self._since = problem, self._clock()
-
-    def skips(self) -> bool:
-        self._skips -= 1
-        return self._skips >= 0 and abs(self._clock() - self._since) < self._pause
+class CertificateChanged(CredentialsError):
+    """The signer works, but is not the one that the register knows."""
 
 
 class Unit:
@@ -62,23 +38,49 @@ class Unit:
         self, identity: Identity, make: Callable[[], Signer], owned: bool, clock: Callable[[], float] = time.time
     ) -> None:
         self.identity = identity
-        self.breaker = Breaker(clock)
+        self.clock = clock
+        self.quick_failures = QuickFailures()
+        #: The last failure in this process, and the last problem that it has warned of.
+        self.failure: Failure | None = None
+        self.warned = ""
         self._make = make
         self._owned = owned
         self._signer: Signer | None = None
         self._key = load_key(identity.public_key)
-        self._trusted = False
+        self._trusted = self._has_signed = self._was_refused = False
+        self._checks = 0
+
+    def follow(self, health: Health) -> None:
+        """Act on what other processes have found out."""
+        if health.failing_since is None and self.failure:
+            self.quick_failures.forget()
+            self.failure = None
+        # A refused signer stays silent, so after a good check it takes a new one. And a signature in an old
+        # session would prove nothing about the secret: only a login resets the provider's count.
+        if (health.checks != self._checks) if self._was_refused else (health.refusals and self._has_signed):
+            self.close()
+        self._checks = health.checks
+
+    def signer(self) -> Signer:
+        if self._signer is None:
+            signer = self._make()
+            # Only our own signer with the very key in memory is spared the check.
+            self._trusted = type(signer) is SoftwareSigner and signer.identity().public_key == self.identity.public_key
+            self._has_signed = self._was_refused = False
+            self._signer = signer
+        return self._signer
 
     def signing_input(self, body: str, link: str) -> str:
         return codes.signing_input(f"_R1-{self.identity.provider}_{body}_{self.identity.serial}_{link}")
 
     def sign(self, data: bytes) -> bytes:
-        signer = self._signer
-        if signer is None:
-            signer = self._signer = self._make()
-            # Only our own signer with the very key in memory is spared the check.
-            self._trusted = type(signer) is SoftwareSigner and signer.identity().public_key == self.identity.public_key
-        signature = signer.sign(data)
+        signer = self.signer()
+        try:
+            signature = signer.sign(data)
+        except CredentialsError:
+            self._was_refused = True
+            raise
+        self._has_signed = True
         if self._trusted:
             return signature
         if not isinstance(signature, bytes):
@@ -87,7 +89,7 @@ class Unit:
             return signature
         current = signer.identity()
         if current.public_key != self.identity.public_key:
-            raise CredentialsError(
+            raise CertificateChanged(
                 f"the signer now has the certificate {current.serial}, not the register's {self.identity.serial}."
                 " If it was renewed or replaced, adopt it with `rksv signer set` or Register.set_signer"
             )
@@ -98,9 +100,18 @@ class Unit:
         self.sign(b"rksv test signature " + os.urandom(16).hex().encode())
 
     def close(self) -> None:
-        if self._owned and self._signer is not None:
-            close_signer(self._signer)
-        self._signer = None
+        signer, self._signer = self._signer, None
+        if self._owned and signer is not None:
+            close_signer(signer)
+
+
+def refuses_secret(error: BaseException, signer: Signer | None) -> bool:
+    """Our own signers say whether they have sent the secret. Of another maker's it must be assumed."""
+    if isinstance(error.__cause__, SecretRefusedError | CertificateChanged):
+        error = error.__cause__
+    if signer is None or type(signer).__module__.startswith("rksv."):
+        return isinstance(error, SecretRefusedError)
+    return isinstance(error, CredentialsError) and not isinstance(error, CertificateChanged)
 
 
 def require_signer(signer: Signer) -> Signer:
@@ -126,31 +137,108 @@ def check_successor(new: Identity, known: list[Identity]) -> None:
             raise InputError(f"this register knows the serial {new.serial} with another key or provider")
 
 
+class HealthRecord:
+    """Where units' health is kept. This one keeps none, for a chain that has no store."""
+
+    def of(self, unit: Unit) -> Health:
+        return HEALTHY
+
+    def failed(self, unit: Unit, failure: Failure) -> None: ...
+
+    def signed(self, unit: Unit) -> None: ...
+
+    def save(self) -> None: ...
+
+
 class Units:
     """The signer, then the standby if there is one."""
 
-    def __init__(self, *units: Unit) -> None:
+    def __init__(self, *units: Unit, record: HealthRecord | None = None) -> None:
         self.units = units
+        self._record = record or HealthRecord()
 
     def signed(self, body: str, link: str, insist: bool) -> tuple[str, str]:
         """With ``insist`` a unit is asked even during its pause, as there is no outage receipt to give."""
-        units = self.units
-        if units[0].breaker.failures or len(units) > 1:
-            ready = [unit for unit in units if not (unit.breaker.failures and unit.breaker.skips())]
-            units = (*ready, *(unit for unit in units if insist and unit not in ready))
-        for unit in units:
-            data, began = unit.signing_input(body, link), time.monotonic()
-            try:
-                signature = unit.sign(data.encode())
-            except UnavailableError as error:
-                if not unit.breaker.failures and not (insist and len(self.units) == 1):
-                    log.warning("the signer %s is down: %s", unit.identity.serial, error)
-                unit.breaker.failed(str(error), time.monotonic() - began)
-                continue
-            unit.breaker.failures = 0
-            return unit.identity.serial, f"{data}.{codes.b64url(signature)}"
-        raise UnavailableError("; standby: ".join(unit.breaker.problem for unit in self.units))
+        errors: dict[Unit, RksvError] = {}
+        for unit in self._in_order(insist, errors):
+            data = unit.signing_input(body, link)
+            answer = self._ask(unit, data.encode())
+            if isinstance(answer, bytes):
+                errors.pop(unit, None)
+                self._warn(errors)
+                return unit.identity.serial, f"{data}.{codes.b64url(answer)}"
+            errors[unit] = answer
+        # The signer's trouble decides. Whatever ails a standby, a register with one does no worse than without.
+        if not isinstance(errors[self.units[0]], UnavailableError):
+            refusal = errors.pop(self.units[0])
+            self._warn(errors)
+            if isinstance(refusal, SecretRefusedError | CertificateChanged):
+                raise CredentialsError(str(refusal)) from refusal  # callers see public types only
+            raise refusal
+        if not insist:
+            self._warn(errors)
+        raise UnavailableError("; standby: ".join(str(errors[unit]) for unit in self.units))
+
+    def _in_order(self, insist: bool, errors: dict[Unit, RksvError]) -> list[Unit]:
+        """Those to ask. Why the others are not asked goes into ``errors``."""
+        ready, last = [], []
+        for unit in self.units:
+            health = self._record.of(unit)
+            unit.follow(health)
+            if health.locked:
+                errors[unit] = locked_error()
+            elif (failure := _reason_to_rest(unit, health)) is None:
+                ready.append(unit)
+            else:
+                errors[unit] = (UnavailableError if failure.is_outage else RefusedError)(failure.problem)
+                # No outage receipt is given on the strength of an old refusal.
+                if insist or not failure.is_outage:
+                    last.append(unit)
+        return ready + last
+
+    def _ask(self, unit: Unit, data: bytes) -> bytes | RksvError:
+        signer = began = None
+        try:
+            signer = unit.signer()
+            began = time.monotonic()
+            signature = unit.sign(data)
+        except (UnavailableError, RefusedError, InputError) as raised:
+            took = 0 if began is None else time.monotonic() - began
+            # A foreign TLS certificate in the middle of trade is most likely a captive portal.
+            error = UnavailableError(str(raised)) if isinstance(raised, UntrustedCertificateError) else raised
+            is_refusal = refuses_secret(error, signer)
+            # Another maker's words for a refusal might quote the secret, and the problem is stored.
+            problem = REFUSED if is_refusal and not isinstance(error, SecretRefusedError) else clipped(error, 500)
+            unit.failure = Failure(problem, isinstance(error, UnavailableError), is_refusal, took)
+            if not unit.failure.is_slow:
+                unit.quick_failures.add(unit.clock())
+            self._record.failed(unit, unit.failure)
+            return error
+        unit.warned = ""
+        self._record.signed(unit)
+        return signature
+
+    def _warn(self, errors: dict[Unit, RksvError]) -> None:
+        for unit, error in errors.items():
+            if unit.warned != str(error):
+                unit.warned = str(error)
+                role = "signer" if unit is self.units[0] else "standby"
+                state = "is down" if isinstance(error, UnavailableError) else "cannot sign"
+                log.warning("the %s %s %s: %s", role, unit.identity.serial, state, error)
 
     def unsigned(self, body: str, link: str) -> tuple[str, str]:
         unit = self.units[0]
         return unit.identity.serial, f"{unit.signing_input(body, link)}.{codes.OUTAGE_SIGNATURE}"
+
+    def save_health(self) -> None:
+        """Call it before the turn ends, and after the last signature: it may lock rows that other registers share."""
+        self._record.save()
+
+
+def _reason_to_rest(unit: Unit, health: Health) -> Failure | Health | None:
+    if health.failing_since is None:
+        return None
+    now = unit.clock()
+    if health.rests(now):
+        return health
+    return unit.failure if unit.quick_failures.skips(now) else None
