@@ -6,6 +6,7 @@ import codecs
 import io
 import os
 import re
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import IO, BinaryIO, TextIO
@@ -17,6 +18,9 @@ Path = str | os.PathLike[str]
 
 MAX_SMALL_FILE = 16 * 2**20
 MAX_LINE = 2**20
+_HELD_SECONDS = 10
+#: Windows' codes for "access denied", "sharing violation" and "lock violation".
+_HELD_BY_ANOTHER = (5, 32, 33)
 
 _SURELY_UTF8 = re.compile(rb"\xc3[\x80-\xbf]|\xe2[\x80-\x88][\x80-\xbf]")
 _MARKS = (
@@ -132,10 +136,26 @@ def reason(error: Exception) -> str:
 
 
 def same_file(one: Path, other: Path) -> bool:
-    try:
+    """Also for files that are yet to be written."""
+    with suppress(OSError):
         return os.path.samefile(one, other)
+    first, second = (os.path.normcase(os.path.realpath(each)) for each in (one, other))
+    if first == second or first.lower() != second.lower():
+        return first == second
+    return same_file(os.path.dirname(first), os.path.dirname(second)) and _ignores_case(first)
+
+
+def _ignores_case(path: str) -> bool:
+    """As most disks under macOS do, and a USB stick anywhere."""
+    probe = draft_beside(path)
+    try:
+        create_file(probe, private=True).close()
     except OSError:
-        return os.path.realpath(one) == os.path.realpath(other)
+        return False
+    try:
+        return os.path.exists(os.path.join(os.path.dirname(probe), os.path.basename(probe).upper()))
+    finally:
+        os.unlink(probe)
 
 
 def make_directory(path: Path) -> None:
@@ -164,6 +184,20 @@ def draft_beside(path: Path) -> str:
     return os.path.join(os.path.dirname(os.fspath(path)), f".rksv-{os.urandom(8).hex()}.tmp")
 
 
+def replace(draft: Path, path: Path) -> None:
+    """Windows cannot move a file that another program holds, as virus scanners do for a moment."""
+    deadline = time.monotonic() + _HELD_SECONDS
+    while True:
+        try:
+            return os.replace(draft, path)
+        except PermissionError as error:
+            if getattr(error, "winerror", None) not in _HELD_BY_ANOTHER:
+                raise
+            if time.monotonic() > deadline:
+                raise PermissionError(error.errno, "another program holds it open, or it is read-only") from None
+        time.sleep(0.05)
+
+
 @contextmanager
 def write_atomically(path: Path, *, private: bool = False, flush: bool = True) -> Iterator[IO[bytes]]:
     """Write beside ``path`` and move into place only if the block ends well."""
@@ -176,7 +210,7 @@ def write_atomically(path: Path, *, private: bool = False, flush: bool = True) -
             if flush:
                 file.flush()
                 os.fsync(file.fileno())
-        os.replace(draft, path)
+        replace(draft, path)
     except BaseException as error:
         with suppress(OSError):
             os.unlink(draft)

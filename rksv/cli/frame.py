@@ -15,6 +15,7 @@ import click
 
 from rksv._internal import files
 from rksv._internal.text import printable
+from rksv.cli import windows
 from rksv.errors import InputError, InvalidExportError, RksvError, StoreError
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -106,7 +107,7 @@ def exit_status(error: RksvError) -> int:
 
 
 def ask_secret(prompt: str, twice: bool = False) -> str | None:
-    if not (sys.stdin and sys.stdin.isatty()):
+    if not windows.is_terminal(sys.stdin):
         return None
     return str(click.prompt(printable(prompt), hide_input=True, confirmation_prompt=twice, err=True))
 
@@ -117,6 +118,14 @@ class _Warnings(logging.Handler):
 
 
 class Main(click.Group):
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        windows.expand_paths(self)
+
+    def main(self, *arguments: Any, **options: Any) -> Any:
+        windows.prepare_output()
+        return super().main(*arguments, **{"windows_expand_args": False, **options})
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
 
@@ -141,8 +150,10 @@ class Main(click.Group):
             sys.exit(_INTERRUPTED)
         except OutputClosed as closed:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            tell(f"error: cannot write the output: {files.reason(closed.args[0])}; what was signed is stored")
-            sys.exit(_OUTPUT_CLOSED if isinstance(closed.args[0], BrokenPipeError) else BAD_INPUT)
+            is_pipe = windows.is_closed_pipe(closed.args[0])
+            cause = "Broken pipe" if is_pipe else files.reason(closed.args[0])
+            tell(f"error: cannot write the output: {cause}; what was signed is stored")
+            sys.exit(_OUTPUT_CLOSED if is_pipe else BAD_INPUT)
         except OSError as error:
             place = f" ({printable(error.filename)})" if error.filename else ""
             tell(f"error: reading or writing a file failed: {files.reason(error)}{place}; is a disk full?")

@@ -31,6 +31,10 @@ class CertificateChanged(CredentialsError):
     """The signer works, but is not the one that the register knows."""
 
 
+class SignerSetupError(InputError):
+    """What is wrong is how the signer is set up, and not the sale."""
+
+
 class Unit:
     """A stored identity and its signer, which is made when it is first needed."""
 
@@ -174,7 +178,7 @@ class Units:
             self._warn(errors)
             if isinstance(refusal, SecretRefusedError | CertificateChanged):
                 raise CredentialsError(str(refusal)) from refusal  # callers see public types only
-            raise refusal
+            raise SignerSetupError(str(refusal)) if isinstance(refusal, InputError) else refusal
         if not insist:
             self._warn(errors)
         raise UnavailableError("; standby: ".join(str(errors[unit]) for unit in self.units))
