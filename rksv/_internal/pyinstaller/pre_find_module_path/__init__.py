@@ -1,0 +1,1 @@
+"""PyInstaller runs the hooks here before it looks for a module."""
