@@ -50,8 +50,9 @@ def _encoding(file: BinaryIO) -> str:
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
-    if head.count(0) * 3 > len(head):
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    unpadded = head.rstrip(b"\0")
+    if unpadded.count(0) * 3 > len(unpadded):
+        return "utf-16-le" if unpadded[1::2].count(0) > unpadded[::2].count(0) else "utf-16-be"
     decoder = codecs.getincrementaldecoder("utf-8")()
     try:
         while head:
@@ -79,21 +80,30 @@ def open_binary(path: Path) -> Iterator[BinaryIO]:
 @contextmanager
 def open_text(path: Path) -> Iterator[TextIO]:
     """Open UTF-8 or UTF-16, with or without a mark, or Windows-1252. Line ends are kept."""
-    with open_binary(path) as file:
-        if not file.seekable():
-            raise InputError(f"{printable(path)} is a pipe; it is read twice, so save it as a file first")
-        encoding = _encoding(file)
-        file.seek(0)
-        text = io.TextIOWrapper(file, encoding, newline="")
-        try:
-            yield text
-        except UnicodeError:
-            text.seek(0)
-            text.reconfigure(errors="replace")
-            line = 1
-            while (part := text.readline(MAX_LINE)) and "\ufffd" not in part:
-                line += part.endswith(("\n", "\r"))
-            raise _not_text(path, f" at line {line}") from None
+    with open_binary(path) as file, as_text(file, path) as text:
+        yield text
+
+
+@contextmanager
+def as_text(file: BinaryIO, path: Path) -> Iterator[TextIO]:
+    """As ``open_text``, for a file that is open and stays so. ``path`` names it in errors."""
+    if not file.seekable():
+        raise InputError(f"{printable(path)} is a pipe; it is read twice, so save it as a file first")
+    encoding = _encoding(file)
+    file.seek(0)
+    text = io.TextIOWrapper(file, encoding, newline="")
+    try:
+        yield text
+    except UnicodeError:
+        text.seek(0)
+        text.reconfigure(errors="replace")
+        line = 1
+        while (part := text.readline(MAX_LINE)) and "\ufffd" not in part:
+            line += part.endswith(("\n", "\r"))
+        raise _not_text(path, f" at line {line}") from None
+    finally:
+        if not file.closed:
+            text.detach()
 
 
 def lines(file: TextIO, name: str) -> Iterator[str]:
