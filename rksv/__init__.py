@@ -30,15 +30,18 @@ if TYPE_CHECKING:
     from rksv.batch.signing import Batch
     from rksv.chain.state import ChainState, step
     from rksv.duties.duty import Due
+    from rksv.receipt.business import Business
     from rksv.receipt.lines import Line
     from rksv.receipt.model import Receipt
     from rksv.receipt.sale import Sale
     from rksv.register.backup import backup
     from rksv.register.register import Register
     from rksv.register.status import Status
+    from rksv.register.totals import Totals, Turnover
 else:
     _HOMES = {
         "Batch": "batch.signing",
+        "Business": "receipt.business",
         "ChainState": "chain.state",
         "Due": "duties.duty",
         "Finding": "audit.report",
@@ -48,6 +51,8 @@ else:
         "Report": "audit.report",
         "Sale": "receipt.sale",
         "Status": "register.status",
+        "Totals": "register.totals",
+        "Turnover": "register.totals",
         "backup": "register.backup",
         "step": "chain.state",
         "verify": "audit.verifying",
@@ -67,6 +72,7 @@ else:
 __version__ = VERSION
 __all__ = [
     "Batch",
+    "Business",
     "ChainState",
     "ClockError",
     "ConflictError",
@@ -84,6 +90,8 @@ __all__ = [
     "Sale",
     "Status",
     "StoreError",
+    "Totals",
+    "Turnover",
     "UnavailableError",
     "backup",
     "qr",

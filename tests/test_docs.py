@@ -51,6 +51,7 @@ def run_console(block, cli, monkeypatch):
 def test_the_examples_run(name, cli, enter, monkeypatch):
     clock = Clock()
     monkeypatch.setattr(time, "time", lambda: clock.instant)
+    monkeypatch.setenv("RKSV_CLOCK_WITNESSES", "off")
     # The guide reports to production, which takes no certificate that says "simulator".
     monkeypatch.setattr(pki, "SIMULATOR_ISSUER", "a provider")
     online = enter(ATrustOnlineSimulator(clock=clock))

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from contextvars import ContextVar
 
 _heard: ContextVar[dict[str, float] | None] = ContextVar("heard", default=None)
@@ -16,12 +14,8 @@ def hear(source: str, instant: float) -> None:
         heard[source] = time.time() - instant
 
 
-@contextmanager
-def listening() -> Iterator[dict[str, float]]:
-    """By how many seconds this machine's clock is ahead of each source that is heard meanwhile."""
+def listen() -> dict[str, float]:
+    """By how many seconds this machine's clock is ahead of each source that the thread hears from now on."""
     heard: dict[str, float] = {}
-    token = _heard.set(heard)
-    try:
-        yield heard
-    finally:
-        _heard.reset(token)
+    _heard.set(heard)
+    return heard

@@ -23,6 +23,8 @@ _UNCANCELLABLE = {"storno": "a storno", "training": "a training receipt"}
 #: The ministry's verifier counts cents in 64 bits, whatever the counter's length.
 _MAX_CENTS = 2**63 - 1
 _MAX_EUROS = "92,233,720,368,547,758.07 euros, the limit of the ministry's verifier,"
+#: The order that makes the zero receipts that are due, and none of its own.
+WHAT_IS_DUE = Order("control", NO_AMOUNTS)
 
 
 class Setup:
@@ -160,6 +162,10 @@ class _Zero(NamedTuple):
     reference: str | None = None
 
 
+def is_anything_due(head: Head, now: int) -> bool:
+    return not head.closed and bool(head.outage or head.months_due(max(vienna.wall(now), head.time)))
+
+
 def _zero_receipts(head: Head, order: Order, time: str) -> list[_Zero]:
     """The zero receipts that the order sets off or is."""
     wanted = [_Zero("collective", json.dumps(head.outage._asdict()))] if head.outage else []
@@ -169,7 +175,7 @@ def _zero_receipts(head: Head, order: Order, time: str) -> list[_Zero]:
     wanted += [_Zero(head.closing_kind(month, time), month) for month in months]
     if order.kind == "monthly":
         wanted[-1] = wanted[-1]._replace(reference=order.reference)
-    elif order.kind not in SALE_KINDS:
+    elif order.kind not in SALE_KINDS and order is not WHAT_IS_DUE:
         wanted.append(_Zero(order.kind, reference=order.reference))
     return wanted
 

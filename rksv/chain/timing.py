@@ -16,7 +16,7 @@ MAX_IDLE = 400 * 86400
 MAX_PAUSE = (3 * 365 + 1) * 86400
 #: The till's clock and this machine's may differ a little.
 MAX_AHEAD = 5
-_FIRST_POSSIBLE = 1441058400  # 1 September 2015
+FIRST_POSSIBLE = 1441058400  # 1 September 2015
 _LAST_POSSIBLE = 2**37
 
 
@@ -30,7 +30,7 @@ class Timing(NamedTuple):
 
 
 def check_clock(now: int) -> int:
-    if not _FIRST_POSSIBLE <= now < _LAST_POSSIBLE:
+    if not FIRST_POSSIBLE <= now < _LAST_POSSIBLE:
         raise ClockError("this machine's clock is years off; set it, then try again")
     return now
 

@@ -21,6 +21,7 @@ MAX_TEXT = 200
 MAX_UNIT = 20
 _FIELD_OF_RATE = {rate: field_of_rate(rate) for rate in RATES}
 _NUMBER = re.compile(r"([-+]?)0*([0-9]{1,15})(?:[.,]([0-9]{0,6}?)0*)?")
+_STORED_NUMBER = re.compile(r"-?[0-9]+(?:\.[0-9]+)?")
 _SURROGATE = re.compile("[\ud800-\udfff]")
 _to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 
@@ -224,11 +225,22 @@ def decode(stored: str | None) -> tuple[Line, ...]:
         return ()
     try:
         rows = list(map(_Values._make, json.loads(stored)))
-        if not rows or any(row.rate not in RATES or type(row.cents) is not int for row in rows):
+        if not rows or not all(map(_is_sound, rows)):
             raise TypeError
     except TypeError:
         raise ValueError("not the lines of a sale") from None
     return tuple(map(_line, rows))
+
+
+def _is_sound(row: _Values) -> bool:
+    """Raises ``TypeError`` for a value of another type."""
+    numbers = (row.quantity,) if row.price is None else (row.quantity, row.price)
+    return (
+        row.rate in RATES
+        and type(row.cents) is int
+        and all(map(_STORED_NUMBER.fullmatch, numbers))
+        and not _SURROGATE.search(row.text + ("" if row.unit is None else row.unit))
+    )
 
 
 def negated(stored: str) -> str:

@@ -11,7 +11,7 @@ from typing import Any, Literal, NamedTuple
 from rksv._internal.text import quoted
 from rksv.errors import StoreError
 from rksv.receipt import codes, vienna
-from rksv.receipt.amounts import FIELDS, Cents, read_cents, to_euros
+from rksv.receipt.amounts import FIELDS, NO_AMOUNTS, Cents, read_cents, to_euros
 from rksv.receipt.lines import Line, decode
 
 Kind = Literal["sale", "storno", "training", "start", "monthly", "annual", "collective", "control", "closing"]
@@ -35,6 +35,7 @@ class Entry(NamedTuple):
     """A receipt as it is stored."""
 
     position: int
+    #: Where an imported chain used it twice, or it is unreadable, ``_`` and the position follow.
     number: str
     reference: str | None
     kind: Kind
@@ -77,7 +78,7 @@ class Entry(NamedTuple):
     def receipt(self, register: str, replayed: bool = False, preceded_by: tuple[Receipt, ...] = ()) -> Receipt:
         return Receipt(
             register,
-            self.number,
+            self.number.partition("_")[0],
             self.reference,
             self.kind,
             self.jws,
@@ -92,7 +93,10 @@ class Entry(NamedTuple):
 
 
 def _cents_of(jws: str) -> Cents:
-    return tuple(map(read_cents, codes.fields_of(codes.payload_of(jws)).amounts))
+    try:
+        return tuple(map(read_cents, codes.fields_of(codes.payload_of(jws)).amounts))
+    except (ValueError, IndexError):
+        return NO_AMOUNTS  # an unreadable receipt that was accepted in an import
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,12 +152,18 @@ class Receipt:
     @property
     def code(self) -> str:
         """The text of the QR code."""
-        return codes.qr_text(self.jws)
+        try:
+            return codes.qr_text(self.jws)
+        except (ValueError, IndexError):
+            return self.jws
 
     @property
     def ocr(self) -> str:
         """The text to print where a QR code cannot be."""
-        return codes.ocr_text(self.code)
+        try:
+            return codes.ocr_text(self.code)
+        except (ValueError, IndexError):
+            return self.code
 
     @property
     def link_hash(self) -> str:

@@ -10,7 +10,7 @@ from rksv._internal import files
 from rksv._internal.files import Path
 from rksv._internal.text import printable, quoted
 from rksv.errors import InputError, StoreError
-from rksv.stores import is_postgres, open_store, refuse_memory
+from rksv.stores import is_postgres, open_store, store_path
 from rksv.stores.contract import Store
 from rksv.stores.ledger import Ledger
 
@@ -22,7 +22,7 @@ def backup(store: Path, destination: Path) -> dict[str, int]:
     Raises ``StoreError``, or ``InputError`` if the destination is in use; no half copy is left.
     """
     with closing(open_store(store)) as source:
-        if is_postgres(destination) or "://" in files.check_path(destination) or "password=" in os.fspath(destination):
+        if is_postgres(destination):
             with closing(open_store(destination, create=True)) as target, target.transaction(whole_store=True):
                 if target.register_ids():
                     raise InputError(f"{target.name} already holds registers; a backup never replaces any")
@@ -31,7 +31,7 @@ def backup(store: Path, destination: Path) -> dict[str, int]:
 
 
 def _to_file(source: Store, path: Path) -> dict[str, int]:
-    refuse_memory(os.fspath(path))
+    store_path(path)
     for taken in (path, f"{os.fspath(path)}-wal"):
         if os.path.lexists(taken):
             raise InputError(f"{printable(taken)} exists; a backup never replaces a file")
@@ -41,7 +41,7 @@ def _to_file(source: Store, path: Path) -> dict[str, int]:
             counts = _copy(source, target)
         with closing(open_store(draft)) as target:
             _check(source, target, counts)
-        os.replace(draft, path)
+        files.replace(draft, path)
     except StoreError as error:
         raise StoreError(str(error).replace(printable(draft), printable(path))) from None
     except OSError as error:

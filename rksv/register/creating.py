@@ -2,29 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import ExitStack, closing
 
+from rksv._internal import witnesses
 from rksv._internal.files import Path
-from rksv.chain import rules, timing
+from rksv.chain import rules
 from rksv.chain.rules import Setup
 from rksv.receipt.sale import Order
+from rksv.register.clock import RegisterClock
 from rksv.register.signers import NewUnit
 from rksv.signers.units import Units, check_successor
 from rksv.stores import open_store
 from rksv.stores.contract import SIGNER_TOPIC, Note
+from rksv.stores.holding import guarded
 from rksv.stores.ledger import Ledger, Roles
 
 
-def create(location: Path, setup: Setup, order: Order, new: NewUnit, clock: Callable[[], float]) -> Ledger:
+@guarded
+def create(location: Path, setup: Setup, order: Order, new: NewUnit, clock: RegisterClock) -> Ledger:
     """The start receipt is signed first, so that a failing signer leaves no store behind."""
-    now = timing.check_clock(int(clock()))
+    heard, now = witnesses.listen(), clock.now()
     entries, head = rules.advance(setup, setup.empty_head(), order, Units(new.unit), now, "refuse")
+    clock.check(heard, 0)
     with ExitStack() as on_failure:
         store = on_failure.enter_context(closing(open_store(location, create=True)))
         with store.transaction(whole_store=True):
+            clock.check(heard, 0)
             ledger = Ledger.add(store, setup, Roles(new.assignment), [new.row], entries, head)
             note_adoption(ledger, new, head.instant)
+        ledger.remember(head)
         on_failure.pop_all()
     return ledger
 

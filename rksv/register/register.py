@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import logging
-import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, nullcontext
 from datetime import date, datetime
 from typing import IO, TYPE_CHECKING, Literal
@@ -15,40 +14,29 @@ from rksv.chain import rules
 from rksv.chain.rules import OutagePolicy, ZeroKind
 from rksv.errors import InputError, RksvError
 from rksv.receipt import counter, ids, vienna
+from rksv.receipt.business import Business
 from rksv.receipt.codes import b64
 from rksv.receipt.model import Entry, Receipt
 from rksv.receipt.sale import Sale, order_of
 from rksv.register import creating
 from rksv.register.booking import Booking
+from rksv.register.business import business_at, set_business
+from rksv.register.clock import Clock, RegisterClock
 from rksv.register.signers import NewUnit, RegisterSigners, SignerArguments, open_new_unit
 from rksv.register.status import Status, status_of
+from rksv.register.totals import Totals, totals_of
 from rksv.signers.check import SignerCheck
 from rksv.signers.contract import Signer
 from rksv.stores import open_store
 from rksv.stores.contract import Key
+from rksv.stores.holding import guarded
 from rksv.stores.ledger import Ledger, is_storable
 
 if TYPE_CHECKING:
     from rksv.audit.report import Report
 
 log = logging.getLogger("rksv")
-Clock = Callable[[], datetime]
 _SHOWN_PROBLEMS = 20
-
-
-def _seconds(clock: Clock | None) -> Callable[[], float]:
-    if clock is None:
-        return time.time
-    if not callable(clock):
-        raise InputError(f"the clock must be a function that returns a datetime, not {type(clock).__name__}")
-
-    def read() -> float:
-        now = clock()
-        if not isinstance(now, datetime):
-            raise InputError(f"the clock must return a datetime, not {type(now).__name__}")
-        return (now if now.utcoffset() is not None else now.replace(tzinfo=vienna.zone())).timestamp()
-
-    return read
 
 
 def _warned(receipt: Receipt) -> Receipt:
@@ -69,7 +57,7 @@ class Register:
     """
 
     def __init__(
-        self, ledger: Ledger, clock: Callable[[], float], *signers: SignerArguments, new: NewUnit | None = None
+        self, ledger: Ledger, clock: RegisterClock, *signers: SignerArguments, new: NewUnit | None = None
     ) -> None:
         self._ledger = ledger
         self._clock = clock
@@ -97,8 +85,8 @@ class Register:
         object must be passed to every ``open``.
         """
         setup, order = rules.Setup.new(id, aes_key, counter_bytes), rules.start_order(at)
-        seconds = _seconds(clock)
-        with open_new_unit(SignerArguments("signer", signer, secret), seconds) as new:
+        seconds = RegisterClock(clock)
+        with open_new_unit(SignerArguments("signer", signer, secret), seconds, store) as new:
             return cls(creating.create(store, setup, order, new, seconds), seconds, new=new)
 
     @classmethod
@@ -123,11 +111,12 @@ class Register:
             if ledger.read().roles.standby is None and standby is not None:
                 raise InputError("this register has no standby signer yet; adopt one with set_standby")
             arguments = SignerArguments("signer", signer, secret), SignerArguments("standby", standby, standby_secret)
-            register = cls(ledger, _seconds(clock), *arguments)
+            register = cls(ledger, RegisterClock(clock), *arguments)
             on_failure.pop_all()
         return register
 
     @classmethod
+    @guarded
     def take_over(
         cls,
         store: Path,
@@ -145,10 +134,10 @@ class Register:
         """
         from rksv.register import importing
 
-        arguments, seconds = SignerArguments("signer", signer, secret), _seconds(clock)
+        arguments, seconds = SignerArguments("signer", signer, secret), RegisterClock(clock)
         with ExitStack() as stack:
             chain = stack.enter_context(importing.read(exports, keys, int(seconds())))
-            new = None if signer is None else stack.enter_context(open_new_unit(arguments, seconds))
+            new = None if signer is None else stack.enter_context(open_new_unit(arguments, seconds, store))
             return cls(importing.store(store, chain, new), seconds, arguments, new=new)
 
     @property
@@ -273,6 +262,31 @@ class Register:
         positions = range(min(max(period.start, after + 1), period.stop), period.stop)
         return (entry.receipt(self.id) for entry in self._ledger.entries(positions))
 
+    @property
+    def business(self) -> Business | None:
+        """Who issues the next receipt."""
+        return business_at(self._ledger)
+
+    def set_business(self, name: str, *, address: str | None = None, vat_id: str | None = None) -> Business:
+        """Say who issues the receipts from now on. It replaces all three; earlier receipts keep what they had."""
+        return set_business(self._ledger, name, address, vat_id, self._booking.now())
+
+    def as_text(self, receipt: Receipt | str | int, *, columns: int = 42) -> str:
+        """The whole receipt in German, for a printer with 24 to 80 columns. It ends with the code as OCR text."""
+        from rksv.register import printing
+
+        return printing.as_text(self._ledger, self._entry(receipt), columns)
+
+    def as_html(self, receipt: Receipt | str | int) -> str:
+        """The whole receipt in German with its QR code: one page, for a phone or an 80 mm roll."""
+        from rksv.register import printing
+
+        return printing.as_html(self._ledger, self._entry(receipt))
+
+    def totals(self, *, first_day: date | None = None, last_day: date | None = None) -> Totals:
+        """Turnover by day and VAT rate, with stornos apart and without training."""
+        return totals_of(self._ledger, first_day, last_day)
+
     def status(self) -> Status:
         """The register's state, and what is due by when."""
         return status_of(self._ledger, self._booking.now())
@@ -282,17 +296,18 @@ class Register:
         path: Path | IO[bytes],
         *,
         keys: Path | IO[bytes] | None = None,
+        lines: Path | IO[bytes] | None = None,
         first_day: date | None = None,
         last_day: date | None = None,
     ) -> int:
         """Write the DEP-7 export, whole or not at all; returns how many receipts it holds.
 
-        ``keys`` is where to write the key container, which holds the AES key. Each is a path or a binary
-        file object, which is left open.
+        ``keys`` is where to write the key container, which holds the AES key, and ``lines`` the item
+        journal. Each is a path or a binary file object, which is left open.
         """
         from rksv.register.exporting import export
 
-        return export(self._ledger, path, keys, first_day, last_day, int(self._clock()))
+        return export(self._ledger, path, keys, first_day, last_day, int(self._clock()), lines)
 
     def verify(self) -> Report:
         """Audit the stored chain."""
@@ -310,15 +325,16 @@ class Register:
         """Adopt a signer to use while the first is down. None removes it."""
         self._adopt(SignerArguments("standby", signer, secret))
 
+    @guarded
     def _adopt(self, arguments: SignerArguments) -> None:
         ledger = self._ledger
-        with nullcontext() if arguments.signer is None else open_new_unit(arguments, self._clock) as new:
+        with nullcontext() if arguments.signer is None else open_new_unit(arguments, self._clock, ledger) as new:
             if new:
                 new.unit.prove()
-            with ledger.lock:
-                with ledger.store.turn(ledger.slot), ledger.store.transaction():
-                    creating.adopt(ledger, new, self._booking.now())
-                if new:
+            with ledger.turn(), ledger.store.transaction():
+                creating.adopt(ledger, new, self._booking.now())
+            if new:
+                with ledger.store.between_turns(ledger.slot):
                     self._signers.install(new)
 
     def signer_uri(self, *, standby: bool = False) -> str | None:
@@ -329,9 +345,11 @@ class Register:
         """Have it make a test signature, which is no receipt. Raises whatever would keep it from signing."""
         return self._signers.check("standby" if standby else "signer")
 
+    @guarded
     def close(self) -> None:
         """Log out and let go of the store. Unlike a closing receipt, this ends nothing."""
-        with self._ledger.lock, closing(self._ledger.store):
+        store = self._ledger.store
+        with closing(store), store.between_turns(self._ledger.slot):
             self._signers.close()
 
     def __enter__(self) -> Register:

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import os
+import re
 
 from rksv._internal.files import Path, check_path
 from rksv._internal.text import printable
 from rksv.errors import InputError
 from rksv.stores.contract import Store
+
+_MISTYPED_URL = re.compile(r"://|password\s*=|^\W*(jdbc:)?postgres\w*(\+\w+)?(:|//)|^.{2,}:[^/\\]*@", re.IGNORECASE)
 
 
 def is_postgres(location: Path) -> bool:
@@ -19,21 +22,23 @@ def open_store(location: Path, *, create: bool = False) -> Store:
         from rksv.stores.postgres import PostgresStore
 
         return PostgresStore(str(location), create)
-    path = check_path(location)
-    # Not quoted: a mistyped URL may hold a password.
-    if "://" in path or "password=" in path or not path:
-        raise InputError("a store is a file's path or a postgresql:// URL")
-    refuse_memory(path)
+    path = store_path(location)
     from rksv.stores.sqlite import SqliteStore
 
     return SqliteStore(path, create)
 
 
-def refuse_memory(path: str) -> None:
+def store_path(location: Path) -> str:
+    """The path of a store in a file."""
+    path = check_path(location)
+    # Not quoted: a mistyped URL may hold a password. Path() makes one slash of two.
+    if _MISTYPED_URL.search(path) or not path:
+        raise InputError("a store is a file's path or a postgresql:// URL, which has two slashes and is given as text")
     if path.startswith((":memory:", "file::memory:")):
         raise InputError(
             "a store must outlive its process, so it cannot be :memory:; a file of that name is ./:memory:"
         )
+    return path
 
 
 def refuse_store_as_output(path: Path) -> None:

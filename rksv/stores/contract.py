@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import json
+import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 from rksv._internal.text import quoted
@@ -13,14 +15,12 @@ from rksv.errors import InputError, StoreError
 from rksv.receipt.codes import OUTAGE_SIGNATURE
 from rksv.receipt.identity import Identity, identity_from_json, identity_to_json
 from rksv.receipt.model import Entry
-from rksv.stores import schema
+from rksv.stores import schema, sharing
+from rksv.stores.holding import Scope, guarded
 
-#: How long a sale waits for another that holds the same register.
-WAIT_SECONDS = 60.0
 PAGE = 500
 #: The columns that a receipt can be found by.
 Key = Literal["number", "reference", "cancels"]
-_ENTRY = ", ".join(Entry._fields)
 
 
 class RegisterRow(NamedTuple):
@@ -62,12 +62,19 @@ class CommitUnknown(StoreError):
     """The connection failed during a commit, which may or may not have happened."""
 
 
+class TurnLost(StoreError):
+    """The connection failed before the commit, so nothing of the transaction is stored."""
+
+
 class Store(ABC):
-    """Used by one thread at a time. Every method raises ``StoreError`` for a database's failure."""
+    """Threads may share it. Every method raises ``StoreError`` for a database's failure."""
 
     #: For messages; never holds a password.
     name: str
     dialect: Literal["sqlite", "postgres"]
+    _turn_is_transaction = False
+    _is_format_1 = False
+    _columns = ", ".join(Entry._fields)
 
     @abstractmethod
     def execute(self, sql: str, parameters: Sequence[object] = ()) -> list[Any]: ...
@@ -83,23 +90,83 @@ class Store(ABC):
     def _has_tables(self) -> bool: ...
 
     @abstractmethod
-    def turn(self, slot: int) -> AbstractContextManager[None]:
-        """Have one register to oneself, without holding up others. Its writes are durable once it ends."""
+    def _may_migrate(self) -> bool: ...
 
     @abstractmethod
+    def _in_transaction(self) -> bool:
+        """Whether this thread is."""
+
+    @abstractmethod
+    def _begin(self, whole_store: bool) -> None: ...
+
+    @abstractmethod
+    def _begin_turn(self, slot: int) -> None: ...
+
+    @abstractmethod
+    def _commit(self) -> None: ...
+
+    def _get_ready(self) -> None:  # noqa: B027
+        """Called once the database has turned out to be ours, or empty."""
+
+    def _join(self, key: Hashable, make: Callable[[], sharing.S]) -> sharing.S:
+        self._shared = shared = sharing.join(key, make)
+        self._closed = False
+        self._leave = weakref.finalize(self, sharing.leave, key, shared)
+        return shared
+
+    def close(self) -> None:
+        self._closed = True
+        self._leave()
+
+    def _check_open(self) -> None:
+        if self._closed:
+            raise StoreError(f"the store {self.name} has been closed")
+        if self._shared.problem:
+            raise StoreError(self._shared.problem)
+
+    def _check_writable(self) -> None:
+        self._check_open()
+        if self._is_format_1:
+            raise StoreError(
+                f"{self.name} has format 1 and is read-only for this user. It can be read, exported and verified;"
+                " to sign, its owner must first open it once, which migrates it"
+            )
+
+    def turn(self, slot: int) -> Scope:
+        """Have one register to oneself, without holding up others. Its writes are durable once it ends."""
+        self._check_writable()
+        # Within another, it would end without a commit, and a receipt would be handed over unsaved.
+        if self._in_transaction() or self._shared.lock_of(slot).is_mine():
+            raise StoreError("this thread is already in the middle of writing to the store")
+        return Scope(partial(self._begin_turn, slot), self._commit if self._turn_is_transaction else None)
+
+    def between_turns(self, slot: int) -> AbstractContextManager[None]:
+        """Keeps this process's other threads from the register, and needs no database for that."""
+        return nullcontext() if self._shared.inherited else Scope(self._shared.lock_of(slot).take)
+
     def transaction(self, *, whole_store: bool = False) -> AbstractContextManager[None]:
         """Writes that happen together. ``whole_store`` also keeps out whoever else is adding registers."""
+        self._check_writable()
+        return nullcontext() if self._in_transaction() else Scope(partial(self._begin, whole_store), self._commit)
 
-    @abstractmethod
-    def close(self) -> None: ...
+    def _open(self, create: bool) -> None:
+        try:
+            self._prepare(create)
+        except BaseException:
+            self.close()
+            raise
 
+    @guarded
     def _prepare(self, create: bool) -> None:
         """Check the format, and bring an empty or older store up to date."""
         current = len(schema.STEPS)
         version = self._version()
         if version == 0 and not create:
             raise StoreError(f"{self.name} is not an rksv store: it holds no registers")
-        if version < current:
+        self._get_ready()
+        if version == 1 and not self._may_migrate():
+            self._is_format_1, self._columns = True, schema.COLUMNS_OF_FORMAT_1
+        elif version < current:
             with self.transaction(whole_store=True):
                 for step in schema.STEPS[self._version() :]:
                     for statement in getattr(step, self.dialect):
@@ -142,6 +209,7 @@ class Store(ABC):
             raise StoreError(f"the register is gone from {self.name}")
         return rows[0][0], rows[0][1]
 
+    @guarded
     def append(self, slot: int, entries: Iterable[Entry], state: str) -> None:
         """Positions are unique, so even a writer without its turn cannot fork the chain."""
         with self.transaction():
@@ -152,7 +220,7 @@ class Store(ABC):
         self.execute("UPDATE rksv_registers SET signers = ? WHERE slot = ?", (signers, slot))
 
     def _entries(self, condition: str, parameters: Sequence[object], index: str = "") -> list[Entry]:
-        sql = f"SELECT {_ENTRY} FROM rksv_receipts {index} WHERE slot = ? AND {condition}"
+        sql = f"SELECT {self._columns} FROM rksv_receipts {index} WHERE slot = ? AND {condition}"
         return list(map(Entry._make, self.execute(sql, parameters)))
 
     def entry_at(self, slot: int, position: int) -> Entry:
@@ -169,8 +237,11 @@ class Store(ABC):
 
     def find(self, slot: int, column: Key, values: Sequence[str]) -> list[Entry]:
         """The receipts with any of up to ``PAGE`` numbers or references."""
-        if not values:
+        if not values or (self._is_format_1 and column == "cancels"):
             return []
+        return self._find(slot, column, values)
+
+    def _find(self, slot: int, column: Key, values: Sequence[str]) -> list[Entry]:
         return self._entries(f"{column} IN ({', '.join('?' * len(values))})", (slot, *values), self._by(column))
 
     def _by(self, index: str) -> str:
@@ -213,6 +284,7 @@ class Store(ABC):
         sql = f"SELECT {', '.join(Note._fields)} FROM rksv_journal WHERE {condition} ORDER BY line"
         return list(map(Note._make, self.execute(sql, parameters)))
 
+    @guarded
     def add_note(self, slot: int, note: Note) -> None:
         with self.transaction():
             self._lock_journal(slot)
@@ -224,12 +296,22 @@ class Store(ABC):
 
     def value(self, topic: str, key: str) -> str | None:
         """Values belong to the whole store and, unlike its records, may change."""
+        if self._is_format_1:
+            return None
         rows = self.execute("SELECT value FROM rksv_values WHERE topic = ? AND key = ?", (topic, key))
         return rows[0][0] if rows else None
 
-    def values(self, topic: str) -> dict[str, str]:
-        return dict(self.execute("SELECT key, value FROM rksv_values WHERE topic = ? ORDER BY key", (topic,)))
+    def values(self, topic: str, keys: Sequence[str] = ()) -> dict[str, str]:
+        """All of a topic, or only those with one of a few ``keys``."""
+        if self._is_format_1:
+            return {}
+        wanted = f"AND key IN ({', '.join('?' * len(keys))})" if keys else "ORDER BY key"
+        return dict(self.execute(f"SELECT key, value FROM rksv_values WHERE topic = ? {wanted}", (topic, *keys)))
 
+    def topics(self) -> list[str]:
+        return [] if self._is_format_1 else [row[0] for row in self.execute("SELECT DISTINCT topic FROM rksv_values")]
+
+    @guarded
     def swap(self, topic: str, key: str, old: str | None, new: str | None) -> bool:
         """Set a value to ``new`` if it still is ``old``, and say whether it was. None is no value."""
         if old is None and new is None:

@@ -17,6 +17,7 @@ from rksv.receipt import codes, counter
 from rksv.receipt.model import Entry
 from rksv.receipt.sale import Order
 from rksv.stores.contract import IMPORT_TOPIC, PAGE, Key, Note, RegisterRow, Store, UnitRow
+from rksv.stores.holding import Scope
 
 
 class Assignment(NamedTuple):
@@ -45,30 +46,23 @@ class State(NamedTuple):
     roles: Roles
 
 
-class FairLock:
-    """Reentrant. Whoever waits holds the gate, so a long batch cannot take turn after turn."""
+class _Known(NamedTuple):
+    """What was last read or written, with the stored texts that it came from."""
 
-    def __init__(self) -> None:
-        self._gate = threading.Lock()
-        self._lock = threading.RLock()
-        self._owner: int | None = None
-        self._depth = 0
+    state_text: str
+    signers_text: str
+    state: State
 
-    def __enter__(self) -> None:
-        me = threading.get_ident()
-        if self._owner == me:
-            self._lock.acquire()
-        else:
-            with self._gate:
-                self._lock.acquire()
-        self._owner = me
-        self._depth += 1
 
-    def __exit__(self, *_: object) -> None:
-        self._depth -= 1
-        if not self._depth:
-            self._owner = None
-        self._lock.release()
+class Mark(NamedTuple):
+    """A receipt that is known to have been stored."""
+
+    position: int
+    link: str
+
+
+#: Values by register: the last receipt that a restore knew of and could not bring back.
+MISSING_TOPIC = "missing"
 
 
 def is_storable(text: object) -> bool:
@@ -77,18 +71,24 @@ def is_storable(text: object) -> bool:
 
 
 class Ledger:
-    """Threads may share it; those that use ``store`` themselves hold ``lock``."""
+    """Threads may share it."""
 
     def __init__(self, store: Store, register_id: str | None) -> None:
         row = _find(store, register_id)
         self.store = store
         self.slot = row.slot
-        self.lock = FairLock()
+        self.lock = threading.RLock()
         try:
             self.setup = Setup(row.id, counter.parse_key(row.aes_key), counter.check_size(row.counter_bytes))
         except InputError as error:
             raise StoreError(f"{store.name} is damaged: {error}") from None
-        self._state = self._signers = ""
+        self._known: _Known | None = None
+        self._committed = Mark(0, "")
+        missing = store.value(MISSING_TOPIC, row.id)
+        self._missing = Mark(*json.loads(missing)) if missing else None
+
+    def turn(self) -> Scope:
+        return self.store.turn(self.slot)
 
     @classmethod
     def add(
@@ -104,17 +104,47 @@ class Ledger:
 
     def read(self) -> State:
         """The current head, checked against the last receipt whenever someone else has written it."""
-        with self.lock:
-            state, signers = self.store.read_state(self.slot)
-            try:
-                if state != self._state or not state:
-                    self._head, self._state = self._checked(Head.from_json(state), state), state
-                if signers != self._signers or not signers:
-                    self._roles = Roles(*(each and Assignment(*each) for each in json.loads(signers)))
-                    self._signers = signers
-            except (ValueError, TypeError, IndexError):
-                raise self._disagreement() from None
-            return State(self._head, self._roles)
+        known, committed = self._known, self._committed
+        state_text, signers_text = self.store.read_state(self.slot)
+        if known and (known.state_text, known.signers_text) == (state_text, signers_text):
+            self._check_reaches(known.state.head, committed, thorough=False)
+            return known.state
+        is_new = not known or known.state_text != state_text
+        try:
+            head = known.state.head if known and not is_new else self._checked(Head.from_json(state_text), state_text)
+            state = State(head, Roles(*(each and Assignment(*each) for each in json.loads(signers_text))))
+        except (ValueError, TypeError, IndexError):
+            raise self._disagreement() from None
+        self._check_reaches(head, committed)
+        self._known = _Known(state_text, signers_text, state)
+        if is_new:
+            self.remember(head)
+        return state
+
+    def remember(self, head: Head) -> None:
+        """For a head that is committed. The store must never again be found without it."""
+        self._committed = max(self._committed, Mark(head.position, head.link))
+
+    def _check_reaches(self, head: Head, mark: Mark, thorough: bool = True) -> None:
+        if head.position < mark.position:
+            problem = f"it ends at position {head.position}, but {mark.position} receipts have been issued"
+        elif mark.position and (thorough or head.position == mark.position) and self._link(head, mark) != mark.link:
+            problem = f"its receipt at position {mark.position} is not the one that was issued"
+        else:
+            return
+        raise StoreError(
+            f"{self.store.name} has gone back to an older copy of {quoted(self.setup.register)}: {problem}."
+            " Selling would issue numbers twice. Bring back the newer copy, or import an export that has them"
+        )
+
+    def _link(self, head: Head, mark: Mark) -> str:
+        return head.link if head.position == mark.position else codes.link(self.entry_at(mark.position).jws)
+
+    def check_complete(self, head: Head) -> None:
+        """Raises while receipts that a restore could not bring back are still missing."""
+        if self._missing:
+            self._check_reaches(head, self._missing)
+            self._missing = None
 
     def _checked(self, head: Head, state: str) -> Head:
         last = self.store.last_entry(self.slot)
@@ -123,7 +153,8 @@ class Ledger:
         if last is None:
             raise self._disagreement()
         setup = self.setup
-        encrypted = codes.fields_of(codes.payload_of(last.jws)).counter
+        fields = codes.fields_of(codes.payload_of(last.jws))
+        encrypted = fields.counter
         agrees = (
             (head.position, head.link, head.time) == (last.position, codes.link(last.jws), last.time)
             and head.total == int(last.total)
@@ -132,7 +163,7 @@ class Ledger:
             and (codes.is_signed(last.jws) or head.outage is not None)
             and (
                 encrypted in (counter.STORNO_MARK, counter.TRAINING_MARK)
-                or setup.cipher.decrypt(setup.register, last.number, codes.from_b64url(encrypted)) == head.total
+                or setup.cipher.decrypt(setup.register, fields.number, codes.from_b64url(encrypted)) == head.total
             )
         )
         if not agrees:
@@ -149,23 +180,21 @@ class Ledger:
         """Needs the register's turn."""
         state = head.to_json()
         self.store.append(self.slot, entries, state)
-        self._head, self._state = head, state
+        if known := self._known:
+            self._known = _Known(state, known.signers_text, State(head, known.state.roles))
 
     def write_roles(self, roles: Roles) -> None:
         self.store.write_signers(self.slot, json.dumps(roles))
 
     def length(self) -> int:
-        with self.lock:
-            last = self.store.last_entry(self.slot)
+        last = self.store.last_entry(self.slot)
         return last.position if last else 0
 
     def entry_at(self, position: int) -> Entry:
-        with self.lock:
-            return self.store.entry_at(self.slot, position)
+        return self.store.entry_at(self.slot, position)
 
     def find(self, column: Key, values: Sequence[str]) -> list[Entry]:
-        with self.lock:
-            return self.store.find(self.slot, column, values)
+        return self.store.find(self.slot, column, values)
 
     def sharing_a_key(self, orders: Sequence[Order]) -> list[Entry]:
         """The receipts that have one of the orders' numbers or references, or cancel the same receipt."""
@@ -194,8 +223,7 @@ class Ledger:
 
     def entries(self, positions: range) -> Iterator[Entry]:
         for start in positions[::PAGE]:
-            with self.lock:
-                page = list(self.store.entries(self.slot, start, min(start + PAGE, positions.stop) - 1))
+            page = list(self.store.entries(self.slot, start, min(start + PAGE, positions.stop) - 1))
             yield from page
 
     def period(self, first_day: str | None = None, last_day: str | None = None) -> range:
@@ -208,21 +236,18 @@ class Ledger:
         return every[before(first_day) if first_day else 0 : before(last_day + "U") if last_day else None]
 
     def units(self) -> dict[str, UnitRow]:
-        with self.lock:
-            return self.store.units(self.slot)
+        return self.store.units(self.slot)
 
     def notes(self, topic: str | None = None) -> list[Note]:
-        with self.lock:
-            return self.store.notes(self.slot, topic)
+        return self.store.notes(self.slot, topic)
 
     def note(self, note: Note) -> None:
-        with self.lock:
-            self.store.add_note(self.slot, note)
+        self.store.add_note(self.slot, note)
 
     def holds(self, entry: Entry) -> bool:
         """After a commit whose answer was lost. Taking the turn waits for that commit to end."""
-        with suppress(StoreError), self.lock, self.store.turn(self.slot):
-            return self.store.entry_at(self.slot, entry.position).jws == entry.jws
+        with suppress(StoreError), self.turn():
+            return self.entry_at(entry.position).jws == entry.jws
         return False
 
 

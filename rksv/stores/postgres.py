@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+import json
 import os
 import re
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from itertools import chain, islice
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from itertools import islice
 from typing import Any
 from urllib.parse import unquote
 
-from rksv._internal.text import clipped, printable
+from rksv._internal import witnesses
+from rksv._internal.text import printable
 from rksv.errors import InputError, StoreError, missing_extra
 from rksv.receipt.model import Entry
-from rksv.stores import contract
-from rksv.stores.contract import CommitUnknown, Key, Store
+from rksv.stores import holding
+from rksv.stores.contract import PAGE, CommitUnknown, Key, Store, TurnLost
 
 try:
     import psycopg
+
+    from rksv.stores.postgres_pool import Disconnected, Lease, Pool
 except ImportError:
     raise missing_extra("postgres", "A PostgreSQL store") from None
 
@@ -26,87 +30,78 @@ _REGISTER_LOCK = 0x524B5356  # "RKSV"
 _JOURNAL_LOCK = _REGISTER_LOCK + 1
 _WHOLE_STORE = 0
 _CLIENT_DEFAULTS = {"connect_timeout": 10, "keepalives_idle": 10, "keepalives_interval": 5, "keepalives_count": 3}
-# The server's keep-alives free the lock of a till that lost power.
-_SETTINGS = """SELECT set_config('lock_timeout', ?, false),
-    set_config('tcp_keepalives_idle', '10', false),
-    set_config('tcp_keepalives_interval', '5', false),
-    set_config('tcp_keepalives_count', '3', false),
-    set_config('synchronous_commit', replace(current_setting('synchronous_commit'), 'off', 'on'), false)"""
+_IDLE_SECONDS_OUTSIDE_A_SALE = 600
+# Settings last for one transaction, since behind a pooler the next may run on another connection. The server ends
+# the transaction of a till that is frozen or has lost power, and so frees its register.
+_BEGIN = """BEGIN ISOLATION LEVEL READ COMMITTED;
+    SET LOCAL lock_timeout = {wait:.0f};
+    SET LOCAL idle_in_transaction_session_timeout = {idle:.0f};
+    {lock}
+    SELECT extract(epoch FROM clock_timestamp())::float8,
+        set_config('synchronous_commit', replace(current_setting('synchronous_commit'), 'off', 'on'), true)"""
+_COLUMNS = ", ".join(
+    f"(entry ->> {place}){'::bigint' if name in ('position', 'instant', 'preceded') else ''}"
+    for place, name in enumerate(Entry._fields)
+)
+_INSERT = f"INSERT INTO rksv_receipts SELECT ?::int, {_COLUMNS} FROM jsonb_array_elements(?::jsonb) AS entry"
 
 
 class PostgresStore(Store):
     dialect = "postgres"
+    _turn_is_transaction = True
 
     def __init__(self, url: str, create: bool) -> None:
-        self._options = _parse(url)
-        place = f"{self._options.get('host', 'localhost')}:{self._options.get('port', 5432)}"
-        self.name = printable(f"the database {self._options.get('dbname', '')} at {place}")
-        self._db: psycopg.Connection[Any] | None = None
-        self._pid = os.getpid()
-        self._in_transaction = False
-        self._closed = False
-        try:
-            self._prepare(create)
-        except BaseException:
-            self.close()
-            raise
+        options = _parse(url)
+        place = f"{options.get('host', 'localhost')}:{options.get('port', 5432)}"
+        self.name = printable(f"the database {options.get('dbname', '')} at {place}")
+        # What the URL leaves out, libpq takes from the environment.
+        key = frozenset([*options.items(), *((name, os.environ[name]) for name in os.environ if name[:2] == "PG")])
+        self._pool = self._join(key, lambda: Pool(options, self.name))
+        self._open(create)
 
-    def _connection(self) -> psycopg.Connection[Any]:
-        if self._closed:
-            raise StoreError(f"{self.name} has been closed")
-        if self._pid != os.getpid():
-            raise StoreError("a register cannot be carried across fork(); open it in the new process")
-        if self._db is None or (self._db.closed and not self._in_transaction):
-            connection = psycopg.connect(autocommit=True, **self._options)
-            connection.execute(_SETTINGS.replace("?", "%s"), (f"{contract.WAIT_SECONDS * 1000:.0f}",))
-            self._db = connection
-        return self._db
+    def _lease(self) -> Lease | None:
+        return getattr(self._pool.thread, "lease", None)
 
-    def _failure(self, error: Exception) -> StoreError:
-        if isinstance(error, psycopg.errors.LockNotAvailable):
-            return StoreError("the register has been busy with another sale for too long; try again")
-        # Only the first line: the details may quote a row, and with it the AES key.
-        message = (str(error).strip().splitlines() or [type(error).__name__])[0]
-        if password := self._options.get("password"):
-            message = message.replace(password, "...")
-        return StoreError(f"{self.name} failed: {clipped(message)}")
+    def _in_transaction(self) -> bool:
+        return self._lease() is not None
 
-    def execute(self, sql: str, parameters: Sequence[object] = ()) -> list[Any]:
-        # A connection that has died while idle is replaced; outside a transaction nothing is written.
-        may_retry = self._db is not None and not self._in_transaction
+    def _run_first(self, sql: str, parameters: Sequence[object] = ()) -> tuple[Lease, psycopg.Cursor[Any]]:
+        """Connections that have died while idle are passed over. Nothing is written yet, so that is safe."""
+        before, tries = holding.depth(), self._pool.size
         while True:
+            lease = Lease(self._pool)
             try:
-                cursor = self._connection().execute(sql.replace("?", "%s"), parameters or None)
-                return cursor.fetchall() if cursor.description else []
-            except psycopg.Error as error:
-                failure = self._failure(error)
-            if not (may_retry and self._db is not None and self._db.closed):
-                raise failure
-            may_retry = False
+                return lease, lease.run(sql, parameters)
+            except Disconnected:
+                if not (tries and holding.seconds_left()):
+                    raise
+            holding.unwind(before)
+            tries -= 1
+
+    @holding.guarded
+    def execute(self, sql: str, parameters: Sequence[object] = ()) -> list[Any]:
+        self._check_open()
+        if lease := self._lease():
+            try:
+                cursor = lease.run(sql, parameters)
+            except Disconnected as error:
+                raise TurnLost(str(error)) from None
+        else:
+            _, cursor = self._run_first(sql, parameters)
+        return cursor.fetchall() if cursor.description else []
 
     def _changes(self, sql: str, parameters: Sequence[object]) -> int:
         return len(self.execute(f"{sql} RETURNING 1", parameters))
 
     def _insert(self, slot: int, entries: Iterable[Entry]) -> None:
         rest = iter(entries)
-        first = list(islice(rest, 4))
-        if len(first) < 4:
-            for entry in first:
-                self.execute(f"INSERT INTO rksv_receipts VALUES (?{', ?' * len(entry)})", (slot, *entry))
-            return
-        try:
-            with self._connection().cursor().copy("COPY rksv_receipts FROM STDIN") as copy:
-                for entry in chain(first, rest):
-                    copy.write_row((slot, *entry))
-        except psycopg.Error as error:
-            raise self._failure(error) from None
+        while page := list(islice(rest, PAGE)):
+            self.execute(_INSERT, (slot, json.dumps(page, ensure_ascii=False)))
 
-    def find(self, slot: int, column: Key, values: Sequence[str]) -> list[Entry]:
-        if not values:
-            return []
+    def _find(self, slot: int, column: Key, values: Sequence[str]) -> list[Entry]:
         # LIMIT keeps each value a look-up in its index, however stale the table's statistics are.
         sql = (
-            f"SELECT found.* FROM unnest(?::text[]) AS wanted(value), LATERAL (SELECT {', '.join(Entry._fields)}"
+            f"SELECT found.* FROM unnest(?::text[]) AS wanted(value), LATERAL (SELECT {self._columns}"
             f" FROM rksv_receipts WHERE slot = ? AND {column} = wanted.value ORDER BY {column} LIMIT 1) AS found"
         )
         return list(map(Entry._make, self.execute(sql, (list(values), slot))))
@@ -115,50 +110,49 @@ class PostgresStore(Store):
         sql = "SELECT 1 FROM pg_class WHERE relname = 'rksv_format' AND pg_table_is_visible(oid)"
         return bool(self.execute(sql))
 
-    def _lock(self, purpose: int, slot: int) -> None:
-        self.execute("SELECT pg_advisory_xact_lock(?::int, ?::int)", (purpose, slot))
+    def _may_migrate(self) -> bool:
+        sql = (
+            "SELECT current_setting('transaction_read_only') = 'off' AND pg_has_role(relowner, 'USAGE')"
+            " FROM pg_class WHERE oid = 'rksv_receipts'::regclass"
+        )
+        return bool(self.execute(sql)[0][0])
 
     def _lock_journal(self, slot: int) -> None:
-        self._lock(_JOURNAL_LOCK, slot)
+        self.execute(_lock(_JOURNAL_LOCK, slot))
 
-    @contextmanager
-    def turn(self, slot: int) -> Iterator[None]:
-        with self.transaction():
-            self._lock(_REGISTER_LOCK, slot)
-            yield
+    def _begin(self, whole_store: bool) -> None:
+        self._begin_with(_lock(_REGISTER_LOCK, _WHOLE_STORE) if whole_store else "").patient = whole_store
 
-    @contextmanager
-    def transaction(self, *, whole_store: bool = False) -> Iterator[None]:
-        if self._in_transaction:
-            yield
-            return
-        try:
-            self.execute("BEGIN ISOLATION LEVEL READ COMMITTED")
-            self._in_transaction = True
-            if whole_store:
-                self._lock(_REGISTER_LOCK, _WHOLE_STORE)
-            yield
-            self._commit()
-        except BaseException:
-            if self._db is not None:
-                with suppress(psycopg.Error):
-                    self._db.execute("ROLLBACK")
-            raise
-        finally:
-            self._in_transaction = False
+    def _begin_turn(self, slot: int) -> None:
+        self._pool.lock_of(slot).take()
+        self._pool.take_seat()
+        self._begin_with(_lock(_REGISTER_LOCK, slot))
+
+    def _begin_with(self, lock: str) -> Lease:
+        idle = holding.WAIT_SECONDS / 2 if holding.has_deadline() else _IDLE_SECONDS_OUTSIDE_A_SALE
+        wait = max(holding.seconds_left(), 0.05)
+        lease, cursor = self._run_first(_BEGIN.format(wait=wait * 1000, idle=idle * 1000, lock=lock))
+        self._pool.thread.lease = lease
+        while cursor.nextset():
+            pass
+        witnesses.hear(self.name, cursor.fetchall()[0][0])
+        return lease
 
     def _commit(self) -> None:
+        lease = self._lease()
+        assert lease is not None
         try:
-            self.execute("COMMIT")
+            outcome = lease.run("COMMIT").statusmessage
         except StoreError as error:
             raise CommitUnknown(
                 f"{error}; the last write may or may not be stored: retry with the same reference"
             ) from None
+        if outcome != "COMMIT":
+            raise StoreError(f"{self.name} failed within a transaction, and stored nothing of it")
 
-    def close(self) -> None:
-        self._closed = True
-        if self._db is not None and self._pid == os.getpid():
-            self._db.close()
+
+def _lock(purpose: int, slot: int) -> str:
+    return f"SELECT pg_advisory_xact_lock({purpose:d}, {slot:d});"
 
 
 def _parse(url: str) -> dict[str, Any]:

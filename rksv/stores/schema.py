@@ -68,9 +68,24 @@ _STEP_2 = (
     "ALTER TABLE rksv_receipts ADD COLUMN numbered_by TEXT",
     "ALTER TABLE rksv_receipts ADD COLUMN preceded INTEGER",
     "CREATE UNIQUE INDEX rksv_cancels ON rksv_receipts (slot, cancels) WHERE cancels IS NOT NULL",
+    "CREATE INDEX rksv_signed ON rksv_receipts (slot, serial, instant)"
+    " WHERE substr(jws, length(jws) - 45) <> 'U2ljaGVyaGVpdHNlaW5yaWNodHVuZyBhdXNnZWZhbGxlbg'",
     "CREATE INDEX rksv_topic ON rksv_journal (slot, topic, line)",
     "CREATE TABLE rksv_values (topic TEXT NOT NULL, key TEXT NOT NULL, value TEXT NOT NULL, PRIMARY KEY (topic, key))",
 )
+# The new table gets the owner and the users of the old ones, whoever migrates.
+_RIGHTS_2 = """DO $$ DECLARE each record; BEGIN
+    FOR each IN SELECT relowner FROM pg_class WHERE oid = 'rksv_receipts'::regclass LOOP
+        EXECUTE 'ALTER TABLE rksv_values OWNER TO ' || each.relowner::regrole;
+    END LOOP;
+    FOR each IN SELECT given.* FROM pg_class, aclexplode(relacl) AS given
+            WHERE oid = 'rksv_receipts'::regclass AND privilege_type IN ('SELECT', 'INSERT') LOOP
+        EXECUTE 'GRANT ' || replace(each.privilege_type, 'INSERT', 'INSERT, UPDATE, DELETE') || ' ON rksv_values TO '
+            || CASE each.grantee WHEN 0 THEN 'PUBLIC' ELSE each.grantee::regrole::text END;
+    END LOOP;
+END $$"""
+#: How a receipt is read from an archive that cannot be migrated.
+COLUMNS_OF_FORMAT_1 = "position, number, reference, kind, time, instant, total, serial, covers, jws" + ", NULL" * 4
 
 STEPS = [
     Step(
@@ -98,5 +113,5 @@ STEPS = [
             ),
         ),
     ),
-    Step(sqlite=_STEP_2, postgres=_STEP_2),
+    Step(sqlite=_STEP_2, postgres=(*_STEP_2, _RIGHTS_2)),
 ]

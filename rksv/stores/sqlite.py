@@ -3,37 +3,41 @@
 from __future__ import annotations
 
 import os
-import pathlib
 import sqlite3
-import time
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Iterable, Sequence
+from contextlib import closing, suppress
 from typing import Any
 
 from rksv._internal import files
-from rksv._internal.text import clipped, printable
+from rksv._internal.text import printable
 from rksv.errors import StoreError
 from rksv.receipt.model import Entry
-from rksv.stores import contract
+from rksv.stores import sharing
 from rksv.stores.contract import Store
-from rksv.stores.turns import Turn, is_busy
+from rksv.stores.sqlite_connection import SqliteConnection, connect, is_writable
+from rksv.stores.sqlite_files import COMPANIONS, identity, is_open_elsewhere, set_aside
 
 _INSERT = f"INSERT INTO rksv_receipts VALUES (%d{', ?' * len(Entry._fields)})"
-
-
-def _uri(path: str, mode: str) -> str:
-    place = pathlib.Path(path).as_uri().removeprefix("file://")
-    # A Windows share needs two more slashes.
-    return f"file://{'' if place.startswith('/') else '//'}{place}?{mode}"
 
 
 def is_database(path: str) -> bool:
     """Asks SQLite: opening and closing the file ourselves would drop this process's locks on it."""
     try:
-        with closing(sqlite3.connect(_uri(path, "mode=ro&immutable=1"), uri=True)) as db:
+        with closing(connect(os.path.abspath(path), "mode=ro&immutable=1")) as db:
             return bool(db.execute("PRAGMA page_count").fetchone()[0])
     except sqlite3.Error as error:
         return "malformed" in str(error)
+
+
+def is_open_here(path: str) -> bool:
+    """Also stops this process's connections to files that have lost this name, which saves their receipts."""
+    found = False
+    for each in sharing.in_use():
+        if isinstance(each, SqliteConnection) and (each.path == path or each.identity == identity(path)):
+            with suppress(StoreError):
+                each.check()
+            found = found or not each.problem
+    return found
 
 
 class SqliteStore(Store):
@@ -42,65 +46,38 @@ class SqliteStore(Store):
     def __init__(self, path: str, create: bool) -> None:
         self.name = printable(path)
         self.path = os.path.realpath(path)
-        self._turns: dict[int, Turn] = {}
-        self._pid = os.getpid()
-        self._closed = False
-        if create:
-            self._create_file()
-        if not os.path.isfile(self.path):
-            problem = "is not a file" if os.path.exists(self.path) else "does not exist"
-            raise StoreError(f"the store {self.name} {problem}")
-        self._connect("mode=rw")
         try:
-            self._set_up(create)
-        except BaseException:
-            self.close()
-            raise
+            is_open_here(self.path)
+            if create:
+                self._create_file()
+            if not os.path.isfile(self.path):
+                problem = "is not a file" if os.path.exists(self.path) else "does not exist"
+                raise StoreError(f"the store {self.name} {problem}")
+            self._writable = is_writable(self.path)
+            key = (identity(self.path), self._writable)
+        except OSError as error:
+            raise StoreError(
+                f"cannot {'create' if create else 'open'} the store {self.name}: {files.reason(error)}"
+            ) from None
+        self._db = self._join(key, lambda: SqliteConnection(self.path, self.name, self._writable))
+        self._open(create)
 
     def _create_file(self) -> None:
-        try:
+        log = self.path + "-wal"
+        # SQLite would delete the log of a file that is gone, and with it what may be the last copy of some receipts.
+        if os.path.exists(log) and not os.path.exists(self.path) and os.path.getsize(log):
+            if is_open_elsewhere(self.path):
+                raise StoreError(f"the store {self.name} was deleted or moved while another process has it open")
+            set_aside(self.path, COMPANIONS)
+        with suppress(FileExistsError, IsADirectoryError):
             files.create_file(self.path, private=True).close()
-        except (FileExistsError, IsADirectoryError):
-            return
-        except OSError as error:
-            raise StoreError(f"cannot create the store {self.name}: {files.reason(error)}") from None
-        files.sync_directory(self.path)
+            files.sync_directory(self.path)
 
-    def _connect(self, mode: str) -> None:
-        uri = _uri(self.path, mode)
-        try:
-            self._db = sqlite3.connect(
-                uri, timeout=contract.WAIT_SECONDS, isolation_level=None, check_same_thread=False, uri=True
-            )
-        except sqlite3.Error as error:
-            raise self._failure(error) from None
+    def _get_ready(self) -> None:
+        self._db.start_log()
 
-    def _set_up(self, create: bool) -> None:
-        writable = all(os.access(each, os.W_OK) for each in (self.path, os.path.dirname(self.path)))
-        if not writable and not os.path.exists(self.path + "-wal"):
-            # An archived store: reading it the usual way would need files beside it.
-            self._db.close()
-            self._connect("mode=ro&immutable=1")
-        if self._version() == 0 and create:
-            with suppress(OSError):
-                os.chmod(self.path, 0o600)
-            self._use_wal()
-        # FULL flushes the log at every commit; macOS needs fullfsync for the flush to reach the disk.
-        self.execute("PRAGMA synchronous = FULL")
-        self.execute("PRAGMA fullfsync = ON")
-        self._prepare(create)
-
-    def _use_wal(self) -> None:
-        deadline = time.monotonic() + contract.WAIT_SECONDS
-        while True:
-            try:
-                self._db.execute("PRAGMA journal_mode = WAL").fetchall()
-                return
-            except sqlite3.Error as error:
-                # This one statement does not wait for a lock by itself.
-                if not is_busy(error) or time.monotonic() > deadline:
-                    raise self._failure(error) from None
-            time.sleep(0.01)
+    def _may_migrate(self) -> bool:
+        return self._writable
 
     def _has_tables(self) -> bool:
         names = {row[0] for row in self.execute("SELECT name FROM sqlite_master")}
@@ -108,58 +85,33 @@ class SqliteStore(Store):
             raise StoreError(f"{self.name} is not an rksv store: it is another program's database")
         return bool(names)
 
-    def _failure(self, error: Exception) -> StoreError:
-        if "not a database" in str(error):
-            return StoreError(f"{self.name} is not an rksv store")
-        return StoreError(f"the store {self.name} failed: {clipped(files.reason(error))}")
-
     def _by(self, index: str) -> str:
         return f"INDEXED BY rksv_{index}"
 
     def execute(self, sql: str, parameters: Sequence[object] = ()) -> list[Any]:
-        try:
-            return self._db.execute(sql, parameters).fetchall()
-        except sqlite3.Error as error:
-            raise self._failure(error) from None
+        self._check_open()
+        return self._db.execute(sql, parameters)
+
+    def read_state(self, slot: int) -> tuple[str, str]:
+        self._db.check()
+        return super().read_state(slot)
 
     def _changes(self, sql: str, parameters: Sequence[object]) -> int:
         self.execute(sql, parameters)
         return int(self.execute("SELECT changes()")[0][0])
 
     def _insert(self, slot: int, entries: Iterable[Entry]) -> None:
-        try:
-            self._db.executemany(_INSERT % slot, entries)
-        except sqlite3.Error as error:
-            raise self._failure(error) from None
+        self._db.execute_many(_INSERT % slot, entries)
 
-    def turn(self, slot: int) -> Turn:
-        if self._pid != os.getpid():
-            raise StoreError("a register cannot be carried across fork(); open it in the new process")
-        if self._closed:
-            raise StoreError(f"the store {self.name} has been closed")
-        if slot not in self._turns:
-            try:
-                self._turns[slot] = Turn(self.path, slot, contract.WAIT_SECONDS)
-            except (sqlite3.Error, OSError) as error:
-                raise self._failure(error) from None
-        return self._turns[slot]
+    def _in_transaction(self) -> bool:
+        return self._db.in_transaction()
 
-    @contextmanager
-    def transaction(self, *, whole_store: bool = False) -> Iterator[None]:
-        if self._db.in_transaction:
-            yield
-            return
-        try:
-            self.execute("BEGIN IMMEDIATE")
-            yield
-            self.execute("COMMIT")
-        except BaseException:
-            with suppress(sqlite3.Error):
-                self._db.rollback()
-            raise
+    def _begin(self, whole_store: bool) -> None:
+        self._db.begin()
 
-    def close(self) -> None:
-        self._closed = True
-        while self._turns:
-            self._turns.popitem()[1].close()
-        self._db.close()
+    def _commit(self) -> None:
+        self._db.commit()
+
+    def _begin_turn(self, slot: int) -> None:
+        # Not a transaction: SQLite's write lock covers the whole file, and a signer may take its time.
+        self._db.take_turn(slot)

@@ -25,7 +25,7 @@ def online(enter, monkeypatch):
 
 def test_init_says_that_a_test_key_is_no_legal_till(cli):
     result = cli("init", "K")
-    assert "no legal till" in result.stderr and "_R1-AT100_K_N-1_" in result.stdout
+    assert "no legal till" in result.stderr and "_R1-AT9_K_N-1_" in result.stdout
 
 
 def test_json_lines_have_the_contracts_fields_and_include_automatic_receipts(cli):

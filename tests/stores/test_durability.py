@@ -13,7 +13,7 @@ import pytest
 
 import rksv
 from rksv import Register, Sale, StoreError
-from rksv.stores import turns
+from rksv.stores import byte_locks
 from support import COMMAND, Card, forge, run, start
 from support.checks import assert_sound
 from support.crashing import assert_resumes, kill_and_resume
@@ -195,8 +195,9 @@ def test_a_receipt_is_flushed_before_it_is_returned(tmp_path):
     assert len(assert_sound("shop.db")) == 1
 
 
-def test_the_lock_that_windows_uses_keeps_one_chain(monkeypatch):
-    monkeypatch.setattr(turns, "FileLock", turns.SqliteLock)
+@posix
+def test_the_lock_that_macos_uses_keeps_one_chain(monkeypatch):
+    monkeypatch.setattr(byte_locks, "LockableFile", byte_locks.PosixFile)
     Register.create("shop.db", "K").close()
 
     def till(_):

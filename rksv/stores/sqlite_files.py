@@ -1,0 +1,169 @@
+"""The three files of an open SQLite store: whether they still belong together, and the locks on them."""
+
+from __future__ import annotations
+
+import os
+import struct
+import time
+from contextlib import closing, suppress
+from functools import partial
+from itertools import count
+
+from rksv._internal import files
+from rksv._internal.text import printable
+from rksv.errors import StoreError
+from rksv.stores import byte_locks
+from rksv.stores.holding import hold, wait_for
+
+#: The log, and SQLite's index of it.
+COMPANIONS = ("-wal", "-shm")
+# Our bytes lie far behind the end of any store, since Windows lets nobody read a locked byte.
+_PRESENT = 2**40
+_TURNS = _PRESENT + 2
+# The bytes by which SQLite's connections show that they are open.
+_SQLITE_SHARED, _SQLITE_INDEX_IN_USE = (2**30 + 2, 510), 128
+#: Where the header has ``user_version``. Each store gets a random one, which tells it from its backups.
+_MARK_AT = 60
+_GATE_PAUSE = 0.005
+_SETTLING_SECONDS = 2.0
+
+
+def identity(path: str) -> tuple[int, int] | None:
+    try:
+        found = os.stat(path)
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    return found.st_dev, found.st_ino
+
+
+def aside_folder(path: str) -> str:
+    """A new folder beside the store, for what must not be lost and must not be used."""
+    for number in count(1):
+        with suppress(FileExistsError):
+            os.mkdir(folder := f"{path}.set-aside-{number}", 0o700)
+            break
+    return folder
+
+
+def set_aside(path: str, suffixes: tuple[str, ...]) -> str:
+    folder = aside_folder(path)
+    for suffix in suffixes:
+        with suppress(FileNotFoundError):
+            os.rename(path + suffix, os.path.join(folder, os.path.basename(path) + suffix))
+    files.sync_directory(os.path.join(folder, "any"))
+    files.sync_directory(folder)
+    return folder
+
+
+def _is_held(path: str) -> bool:
+    try:
+        with closing(byte_locks.LockableFile(path)) as file:
+            return file.is_held_elsewhere(_PRESENT)
+    except (FileNotFoundError, PermissionError):
+        return False
+
+
+def is_open_elsewhere(path: str) -> bool:
+    """Only for a store that this process does not have open."""
+    return _is_held(path) or _is_held(path + "-shm")
+
+
+def _mark_in_log(path: str) -> bytes | None:
+    """Every commit writes the header's page, so a log begins with it."""
+    try:
+        with open(path + "-wal", "rb") as log:
+            start = log.read(56 + _MARK_AT + 4)
+    except FileNotFoundError:
+        return None
+    is_header = len(start) == 56 + _MARK_AT + 4 and start[32:36] == b"\0\0\0\1" and start[16:24] == start[40:48]
+    return start[-4:] if is_header and start[56:62] == b"SQLite" else None
+
+
+class StoreFiles:
+    """Close it only after the connection: closing a handle ends the locks that SQLite has on the file."""
+
+    def __init__(self, path: str) -> None:
+        self.path = path
+        self._main = byte_locks.LockableFile(path)
+        self._index: byte_locks.File | None = None
+        self._identities: dict[str, tuple[int, int] | None] = {}
+        self._mark = b""
+        self._size = 0
+
+    def check_before_opening(self) -> None:
+        """SQLite would apply any log that it finds, and start a new one beside a deleted one that is in use."""
+        name = printable(self.path)
+        deadline = time.monotonic() + _SETTLING_SECONDS
+        while self._is_split():
+            if time.monotonic() > deadline:
+                raise StoreError(
+                    f"a file of the store {name} was deleted or replaced while another process has it open."
+                    " End that process in the ordinary way, so that it saves its receipts"
+                )
+            time.sleep(0.02)
+        mark = _mark_in_log(self.path)
+        if mark is not None and mark != self._main.read(_MARK_AT, 4):
+            raise StoreError(
+                f"the store {name} was replaced, and the log beside it belongs to the earlier file. That log may"
+                " hold the last receipts, so delete nothing; `rksv restore` puts them together with a backup"
+            )
+
+    def _is_split(self) -> bool:
+        held = self._main.is_held_elsewhere(_PRESENT)
+        return held != _is_held(self.path + "-shm") or (held and not os.path.exists(self.path + "-wal"))
+
+    @property
+    def is_watched(self) -> bool:
+        return bool(self._identities)
+
+    @property
+    def mark(self) -> int:
+        return int(struct.unpack(">i", self._mark)[0])
+
+    def watch(self) -> None:
+        """Call it once SQLite has opened the log. From here on, no other process takes this one for gone."""
+        self._index = index = byte_locks.LockableFile(self.path + "-shm")
+        wait_for(lambda: self._main.share(*_SQLITE_SHARED) and index.share(_SQLITE_INDEX_IN_USE))
+        self._main.share(_PRESENT)
+        index.share(_PRESENT)
+        self._mark = self._main.read(_MARK_AT, 4)
+        found = self._main.stat()
+        companions = {suffix: identity(self.path + suffix) for suffix in COMPANIONS}
+        self._identities = {"": (found.st_dev, found.st_ino), **companions}
+
+    def is_overwritten(self) -> bool:
+        """A copy over the file keeps its inode. But a store never shrinks, and never changes its mark."""
+        before, size = self._size, self._main.stat().st_size
+        self._size = max(before, size)
+        return size < before or self._main.read(_MARK_AT, 4) != self._mark
+
+    def is_deleted(self) -> bool:
+        return not self._main.stat().st_nlink
+
+    def missing(self) -> str | None:
+        """The first file that is no longer the one that was opened."""
+        for suffix, known in self._identities.items():
+            if identity(self.path + suffix) != known:
+                return self.path + suffix
+        return None
+
+    def take_turn(self, slot: int, at_least: float = 0) -> None:
+        """Among processes. Whoever waits holds the gate, so one who has just had a turn cannot get in ahead again."""
+        main, gate = self._main, _TURNS + 2 * slot
+        hold(partial(main.release, gate))
+        hold(partial(main.release, gate + 1))
+        wait_for(partial(main.take, gate), _GATE_PAUSE, at_least)
+        wait_for(partial(main.take, gate + 1), at_least=at_least)
+        main.release(gate)
+
+    def let_go(self) -> None:
+        """Lets the last connection fold the log into the file and remove it."""
+        if self._index:
+            self._main.unshare(_PRESENT)
+            self._index.unshare(_PRESENT)
+            self._main.unshare(*_SQLITE_SHARED)
+
+    def close(self) -> None:
+        self._main.close()
+        if self._index:
+            self._index.close()
