@@ -7,15 +7,15 @@ from datetime import datetime
 import click
 
 from rksv._internal.text import counted, printable
-from rksv.cli.frame import DAY, register_options, say
+from rksv.cli.frame import register_options, say
+from rksv.cli.periods import period_options
 
 
 @click.command()
 @click.option("-o", "--output", required=True, metavar="DEP", help="The export's file.")
 @click.option("--keys-out", metavar="KEYS", help="Also write the key container. It holds the AES key, so it is secret.")
 @click.option("--lines-out", metavar="CSV", help="Also write the item journal, for a spreadsheet.")
-@click.option("--from", "first", type=DAY, metavar="DATE", help="The period's first day.")
-@click.option("--to", "last", type=DAY, metavar="DATE", help="The period's last day, included.")
+@period_options
 @register_options
 def export(
     output: str,

@@ -9,15 +9,17 @@ from rksv.errors import InputError, StoreError
 from rksv.receipt.business import Business, new_business
 from rksv.receipt.sale import SALE_KINDS
 from rksv.stores.contract import Note
+from rksv.stores.holding import guarded
 from rksv.stores.ledger import Ledger
 
 _TOPIC = "business"
 
 
+@guarded
 def set_business(ledger: Ledger, name: object, address: object, vat_id: object, now: int) -> Business:
     business = new_business(name, address, vat_id)
     # The turn keeps a sale from being stored, and printed, between reading the head and writing the note.
-    with ledger.lock, ledger.store.turn(ledger.slot):
+    with ledger.turn():
         head, current = ledger.read().head, business_at(ledger)
         if business != current:
             check_open(ledger.setup.register, head)

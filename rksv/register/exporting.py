@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import time
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
 from datetime import date
 from io import TextIOBase
@@ -62,6 +63,14 @@ def export(
     container = None if keys is None else _writing(keys, private=True)
     journal = None if lines is None else _writing(lines)
     _check_apart({"export": path, "key container": keys, "item journal": lines})
+    has_items = False
+
+    def signed() -> Iterator[tuple[str, str]]:
+        nonlocal has_items
+        for entry in ledger.entries(positions):
+            has_items = has_items or entry.lines is not None
+            yield entry.serial, entry.jws
+
     with ExitStack() as stack:
         if container:
             stack.enter_context(container).write(writer.key_container(ledger.setup.aes_key, identities.values()))
@@ -72,10 +81,11 @@ def export(
             if isinstance(lines, str | PathLike):
                 file.flush()  # a full disk must show before the export is moved into place
         with receipts as file:
-            writer.write_export(file, ((each.serial, each.jws) for each in ledger.entries(positions)), identities)
+            writer.write_export(file, signed(), identities)
     if positions:
+        outcome = "without items" if has_items and lines is None else "complete"
         try:
-            ledger.note(Note(now, EXPORT_TOPIC, f"{positions[0]}-{positions[-1]}", "written"))
+            ledger.note(Note(now, EXPORT_TOPIC, f"{positions[0]}-{positions[-1]}", outcome))
         except StoreError as error:
             log.warning("the export is written, but status will not know of it: %s", error)
     return len(positions)

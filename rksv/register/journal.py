@@ -24,7 +24,15 @@ HEADINGS = (
 _CONTROL = re.compile("[\0-\x1f\x7f-\x9f\u2028\u2029]")
 #: Excel shows such a number as it is written.
 _WHOLE_NUMBER = re.compile(r"0|[1-9][0-9]{0,10}")
-_NUMBER_OR_DATE = re.compile(r"[.,]?[0-9][-0-9.,:/ ]*(?:[eE][-+]?[0-9]+|[%€])?")
+_MONTH = (
+    r"(?:j[aä]n(?:ner|uar)?|feb(?:er|ruar)?|mär(?:z)?|mrz|apr(?:il)?|mai|ju[nl]i?|aug(?:ust)?"
+    r"|sep(?:t|tember)?|okt(?:ober)?|(?:nov|dez)(?:ember)?)"
+)
+#: What it would turn into a number, a date, a truth value or an error.
+_CONVERTED = re.compile(
+    rf"(?=.*[0-9])(?:[-0-9.,:/ ()%€]|{_MONTH}|(?<=[0-9])e\+?(?=[-0-9]))+|wahr|falsch|true|false|#[a-z/0]+[!?]|#nv",
+    re.IGNORECASE,
+)
 
 
 def journal_chunks(ledger: Ledger, positions: range) -> Iterator[bytes]:
@@ -65,5 +73,5 @@ def _text(value: str | None) -> str:
     # Some spreadsheets skip what is invisible, and read a full-width sign as the plain one.
     plain = text if text.isascii() else "".join(filter(str.isprintable, unicodedata.normalize("NFKC", text)))
     plain = plain.strip()
-    converted = _NUMBER_OR_DATE.fullmatch(plain) and not _WHOLE_NUMBER.fullmatch(plain)
+    converted = _CONVERTED.fullmatch(plain) and not _WHOLE_NUMBER.fullmatch(plain)
     return f"'{text}" if converted or plain.startswith(("=", "+", "-", "@", "'")) else text

@@ -124,7 +124,7 @@ def _item(line: Line) -> Item:
     unit = line.unit and one_line(line.unit)
     quantity = f"{line.quantity:f}".replace(".", ",")
     price = None
-    if line.price is not None and line.quantity != 1:
+    if line.price is not None and (unit or line.quantity not in (1, -1)):
         price = f"je {line.price:f}".replace(".", ",") + (f"/{unit}" if unit else "")
     amount = format_cents(to_cents(line.amount))
     return Item(f"{quantity} {unit or 'x'}", one_line(line.text), price, _rate(str(line.rate)), amount)

@@ -6,8 +6,8 @@ from rksv.render import qr
 from rksv.render.page import render
 from rksv.render.printout import TAX_HEADINGS, Printout
 
-#: The characters that one line of the roll holds in the table of taxes.
-_TABLE_CHARACTERS = 36
+#: The characters that a narrow phone holds in the table of taxes.
+_TABLE_CHARACTERS = 31
 
 
 def receipt_page(printout: Printout) -> str:
