@@ -11,14 +11,16 @@ import click
 
 import rksv
 from rksv._internal.text import printable
+from rksv.cli.due import due_line
 from rksv.cli.frame import INVALID, F, ask_secret, exit_status, json_option, register_options, say, say_json, tell
-from rksv.cli.registers import due_line
 from rksv.errors import CredentialsError, InputError
 
 if TYPE_CHECKING:
     from rksv.finanzonline import FinanzOnline, Outcome
 
 _PIN = "RKSV_FINANZONLINE_PIN"
+TEST_MODE = "This is FinanzOnline's test mode, which counts for nothing. Pass --production to report for real."
+_TILL_OUTAGE = ("till-outage-start", "till-outage-end")
 _SETTINGS = {
     "participant": ("ID", "The participant id (Teilnehmer-Identifikation)."),
     "user": ("ID", "The web-service user's id (Benutzer-Identifikation)."),
@@ -30,15 +32,24 @@ _SETTINGS = {
 _production_option = click.option("--production", is_flag=True, help="For real. Without it, FinanzOnline's test mode.")
 
 
-def _sending_options(command: F) -> F:
-    command = register_options(json_option(command))
+def _login_options(command: F) -> F:
     for name, (metavar, text) in reversed(_SETTINGS.items()):
         variable = f"RKSV_FINANZONLINE_{name.upper().replace('-', '_')}"
         option = click.option(f"--{name}", envvar=variable, metavar=metavar, help=f"{text}  [env: {variable}]")
         command = option(command)
+    return _production_option(command)
+
+
+def access_options(command: F) -> F:
+    """Gives a command ``production``, ``device``, and the settings for ``client_if_given``."""
     devices = click.Choice(["card", "own-hsm", "provider-hsm", "software"])
-    command = click.option("--device", type=devices, help="What the unit is, where its URI does not tell.")(command)
-    return _production_option(click.option("--dry-run", is_flag=True, help="Show what would be sent.")(command))
+    device = click.option("--device", type=devices, help="What the unit is, where its URI does not tell.")
+    return _login_options(device(command))
+
+
+def _sending_options(command: F) -> F:
+    dry_run = click.option("--dry-run", is_flag=True, help="Show what would be sent.")
+    return access_options(dry_run(register_options(json_option(command))))
 
 
 @click.group()
@@ -60,6 +71,16 @@ def _client(production: bool, settings: dict[str, Any]) -> FinanzOnline:
     return FinanzOnline(pin=pin, production=production, **{name: value for name, value in settings.items() if value})
 
 
+def client_if_given(production: bool, settings: dict[str, Any]) -> FinanzOnline | None:
+    """None if no access is given at all. Half of it is an error, lest reports silently stay unsent."""
+    given = production or settings["participant"] or settings["user"] or os.environ.get(_PIN)
+    return _client(production, settings) if given else None
+
+
+def outcome_line(outcome: Outcome) -> str:
+    return f"done: {outcome.due.message}" if outcome.done else f"NOT DONE: {outcome.due.message}: {outcome.error}"
+
+
 def _send(
     job: Callable[..., list[Outcome]],
     kinds: tuple[str, ...] | None,
@@ -76,20 +97,19 @@ def _send(
 
     with rksv.Register.open(store, register_id) as register:
         owed = [due for due in pending(register, production=production) if kinds is None or due.what in kinds]
-        if not production and not register.status().test:
-            tell("This is FinanzOnline's test mode, which counts for nothing. Pass --production to report for real.")
+        status = register.status()
+        if not production and not status.test:
+            tell(TEST_MODE)
         if dry_run or not owed:
             for due in owed:
                 say_json(due.to_dict()) if as_json else say(f"would send, {due_line(due)}")
-            tell("Nothing was sent." if owed else "Nothing is due.")
+            other = "Nothing is to be sent, but `rksv status` shows what else is due."
+            tell("Nothing was sent." if owed else other if status.due else "Nothing is due.")
             return
         with _client(production, settings) as client:
             outcomes = job(register, client, device=device)
     for outcome in outcomes:
-        if as_json:
-            say_json({**outcome.due.to_dict(), "done": outcome.done, "error": outcome.error and str(outcome.error)})
-        else:
-            say(f"done: {outcome.due.message}" if outcome.done else f"NOT DONE: {outcome.due.message}: {outcome.error}")
+        say_json(outcome.to_dict()) if as_json else say(outcome_line(outcome))
     if error := next((outcome.error for outcome in outcomes if outcome.error), None):
         tell(f"error: {error}")
         failed_check = isinstance(error, FinanzOnlineError) and error.answer.code == "43"
@@ -101,7 +121,8 @@ def _send(
 def enrol(**options: Any) -> None:
     """Register unit and till, and have the start receipt checked.
 
-    After a failure at any step, run it again.
+    Enrol before the first sale: FinanzOnline fails every receipt that was made earlier. After a
+    failure at any step, run it again.
     """
     from rksv.finanzonline import reporting
 
@@ -114,11 +135,76 @@ def sync(**options: Any) -> None:
     """Send everything that is due.
 
     That is the annual receipt's check, an outage of over 48 hours, a new signing unit, and the
-    end of a closed register. Run it daily.
+    end of a closed register. `rksv maintain` does this too.
     """
     from rksv.finanzonline import reporting
 
     _send(reporting.sync, None, **options)
+
+
+def _report_failure(production: bool, store: str, register_id: str | None, settings: dict[str, Any]) -> None:
+    from rksv.finanzonline import reporting
+
+    def job(register: rksv.Register, client: FinanzOnline, device: None) -> list[Outcome]:
+        return reporting.report(register, client, device, lambda duty: duty.what in _TILL_OUTAGE)
+
+    if production or settings["participant"]:
+        options = {"store": store, "register_id": register_id, "as_json": False, **settings}
+        _send(job, _TILL_OUTAGE, production=production, dry_run=False, device=None, **options)
+    else:
+        tell("With no access to FinanzOnline, nothing was sent. `rksv status` shows what is to be reported.")
+
+
+@finanzonline.command("till-failed")
+@click.option("--since", required=True, metavar="TIME", help="When it failed, such as 2026-07-01T14:23.")
+@click.option("--reason", type=click.Choice(["fault", "lost", "other"]), default="fault", show_default=True)
+@_login_options
+@register_options
+def till_failed(
+    since: str, reason: Any, production: bool, store: str, register_id: str | None, **settings: Any
+) -> None:
+    """Journal and report that the till itself has failed or is lost."""
+    from rksv import finanzonline as portal
+
+    with rksv.Register.open(store, register_id) as register:
+        portal.till_failed(register, since, reason=reason)
+    say("Journalled. Write receipts on paper until the till works again.")
+    _report_failure(production, store, register_id, settings)
+
+
+@finanzonline.command("till-repaired")
+@click.option("--at", metavar="TIME", help="Since when it works again, if not from now.")
+@_login_options
+@register_options
+def till_repaired(at: str | None, production: bool, store: str, register_id: str | None, **settings: Any) -> None:
+    """Journal and report that the failed till works again."""
+    from rksv import finanzonline as portal
+
+    with rksv.Register.open(store, register_id) as register:
+        portal.till_repaired(register, at)
+    say("Journalled. Now enter the paper receipts, each with its number as the reference.")
+    _report_failure(production, store, register_id, settings)
+
+
+@finanzonline.command("deregister-unit")
+@click.argument("serial")
+@click.option("--reason", type=click.Choice(["planned", "irreparable"]), help="By default, irreparable if it failed.")
+@_login_options
+@register_options
+def deregister_unit(
+    serial: str, reason: Any, production: bool, store: str, register_id: str | None, **settings: Any
+) -> None:
+    """Take a replaced or dead signing unit out of service, for good.
+
+    It is refused while a register of this store has the unit. Make sure that no other till uses it.
+    """
+    from rksv import finanzonline as portal
+
+    with rksv.Register.open(store, register_id) as register, _client(production, settings) as client:
+        if not production and not register.status().test:
+            tell(TEST_MODE)
+        portal.deregister_unit(register, client, serial, reason=reason)
+    say(f"done: deregister the unit {printable(serial)}")
 
 
 @finanzonline.command()

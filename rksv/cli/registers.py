@@ -10,6 +10,7 @@ import rksv
 from rksv._internal import files
 from rksv._internal.text import printable
 from rksv.cli import receipts
+from rksv.cli.due import open_matters
 from rksv.cli.frame import (
     INVALID,
     TEST_KEY,
@@ -24,6 +25,7 @@ from rksv.cli.frame import (
     tell,
     warn,
 )
+from rksv.cli.maintain import maintain
 from rksv.errors import InputError
 from rksv.receipt.amounts import format_cents, to_cents
 
@@ -49,6 +51,8 @@ def init(
 
     With no --signer it gets a test key, and is no legal till.
     """
+    from rksv.duties.finanzonline import ENROL_FIRST
+
     key = None if aes_key_file is None else _read_aes_key(aes_key_file)
     with rksv.Register.create(
         store, register_id, signer=signer, aes_key=key, counter_bytes=counter_bytes, at=at
@@ -59,8 +63,7 @@ def init(
             receipts.show_receipt(register.start_receipt)
         if register.status().test:
             warn(TEST_KEY)
-        else:
-            tell("Within a week, enrol it: `rksv finanzonline enrol`, or by hand with `rksv finanzonline sheet`.")
+        tell(f"{ENROL_FIRST} Use `rksv finanzonline enrol`, or do it by hand with `rksv finanzonline sheet`.")
 
 
 def _read_aes_key(path: str) -> bytes:
@@ -76,12 +79,8 @@ def _read_aes_key(path: str) -> bytes:
         raise InputError(f"{printable(path)}: {error}") from None
 
 
-def due_line(due: rksv.Due) -> str:
-    return f"{'overdue since' if due.overdue else 'by'} {due.by}: {due.message} [{due.what}]"
-
-
 @click.command()
-@click.option("--check", is_flag=True, help="Exit with status 1 if anything is due, for cron and monitoring.")
+@click.option("--check", is_flag=True, help="Exit with status 1 if anything is due or amiss, for cron and monitoring.")
 @register_options
 @json_option
 def status(check: bool, store: str, register_id: str | None, as_json: bool) -> None:
@@ -89,7 +88,7 @@ def status(check: bool, store: str, register_id: str | None, as_json: bool) -> N
     with rksv.Register.open(store, register_id) as register:
         state = register.status()
     say_json(state.to_dict()) if as_json else _status_text(state)
-    if check and state.due:
+    if check and (state.due or state.warnings):
         sys.exit(INVALID)
 
 
@@ -107,7 +106,9 @@ def _status_text(state: rksv.Status) -> None:
             "Outage since": state.outage_since and state.outage_since.isoformat()[:19],
         }
     )
-    say("\n".join(["\nDue", *(f"  {due_line(due)}" for due in state.due)]) if state.due else "\nNothing is due.")
+    if state.warnings:
+        say("\n".join(["\nWarnings", *open_matters((), state.warnings)]))
+    say("\n".join(["\nDue", *open_matters(state.due, ())]) if state.due else "\nNothing is due.")
 
 
-COMMANDS = [init, status]
+COMMANDS = [init, status, maintain]

@@ -19,6 +19,10 @@ class Due:
     by: date
     overdue: bool
     message: str
+    #: Only a person can settle it; ``maintain`` never will.
+    manual: bool = False
+    #: What to do or to mind, if the message does not say.
+    hint: str = ""
 
     def to_dict(self) -> dict[str, Any]:
         """Ready for ``json.dumps``."""
@@ -37,13 +41,19 @@ class Duty(NamedTuple):
     entry: Entry | None = None
     #: Only a person can decide it.
     manual: bool = False
+    hint: str = ""
+    #: For an outage's start: the last moment at which it was seen to last, and its end if it has one.
+    last_seen: int = 0
+    ended: int | None = None
+    #: The reason to give FinanzOnline.
+    reason: str = ""
 
     @property
     def name(self) -> str:
         return f"{self.what}:{self.subject}"
 
     def due(self, now: int) -> Due:
-        return Due(self.what, self.subject, self.by, self.by < day_of(now), self.message)
+        return Due(self.what, self.subject, self.by, self.by < day_of(now), self.message, self.manual, self.hint)
 
 
 def day_of(instant: int) -> date:

@@ -3,24 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from datetime import date
 
 from rksv._internal.text import printable
-from rksv.chain.head import CLOSE_A_MONTH, Head
+from rksv.duties.annual import annual_checks, checks_of_unmade_receipts
 from rksv.duties.duty import Duty, day_of, week_after
-from rksv.receipt import vienna
+from rksv.duties.journal import DONE, Journal
+from rksv.duties.outages import long_outages, till_outage_reports, unit_outage_reports
+from rksv.duties.units import units_to_deregister
+from rksv.duties.usage import Usage
+from rksv.receipt import codes
 from rksv.receipt.identity import is_test
-from rksv.receipt.model import Entry, Outage
-from rksv.stores.contract import IMPORT_TOPIC, SIGNER_TOPIC, Note
 from rksv.stores.ledger import Ledger, Roles
 
-REPORTABLE_OUTAGE = 48 * 3600
-#: Journal outcomes that settle a report: FinanzOnline's answer, or the owner's word.
-DONE, CONFIRMED = "done", "confirmed"
-
-
-def report_topic(production: bool) -> str:
-    return "finanzonline" if production else "finanzonline-test"
+ENROL_FIRST = (
+    "Enrol before the first sale: FinanzOnline fails every receipt that was made before the start receipt"
+    " passed its check, even one that is sent later."
+)
 
 
 def is_test_register(ledger: Ledger, roles: Roles) -> bool:
@@ -29,58 +27,76 @@ def is_test_register(ledger: Ledger, roles: Roles) -> bool:
 
 
 def open_reports(ledger: Ledger, production: bool, now: int) -> list[Duty]:
-    """What FinanzOnline has yet to be told, in the order in which it must be told."""
+    """The reports for ``sync``, in the order in which they must be made."""
     with ledger.lock:
-        head, roles = ledger.read()
-        notes = ledger.notes()
-        every = list(_reports(ledger, head, roles, notes, now))
-    topic = report_topic(production)
-    settled = {note.subject for note in notes if note.topic == topic and note.outcome in (DONE, CONFIRMED)}
-    # What fell due before a chain was taken over was the other till's business.
-    since = [day_of(note.instant) for note in notes if (note.topic, note.outcome) == (IMPORT_TOPIC, "taken over")]
-    return [duty for duty in every if duty.name not in settled and not (since and duty.by < since[0])]
+        return list(_reports(ledger, Journal(ledger, production), now))
 
 
-def _reports(ledger: Ledger, head: Head, roles: Roles, notes: list[Note], now: int) -> Iterator[Duty]:
-    register, start = ledger.setup.register, ledger.entry_at(1)
-    adopted: dict[str, int] = {}
-    for note in notes:
-        if note.topic == SIGNER_TOPIC:
-            adopted.setdefault(note.subject, note.instant)
-    for serial, instant in adopted.items():
-        yield Duty("register-unit", serial, week_after(instant), f"register the signing unit {serial}", serial)
-    week = week_after(start.instant)
-    yield Duty("register-till", register, week, f"register the till {printable(register)} with its AES key")
-    yield Duty("check-start", start.number, week, "have the start receipt checked", start.serial, entry=start)
+def finanzonline_duties(ledger: Ledger, production: bool, now: int, signer_worked: int = 0) -> list[Duty]:
+    """The open reports, and those that ``sync`` has no part in."""
+    with ledger.lock:
+        journal, head = Journal(ledger, production), ledger.read().head
+        reports = list(_reports(ledger, journal, now))
+        units = [
+            duty
+            for duty in units_to_deregister(ledger, journal, now, signer_worked)
+            if not _asked(ledger, journal, duty, reports)
+        ]
+        return [*reports, *checks_of_unmade_receipts(head, now), *units]
+
+
+def _asked(ledger: Ledger, journal: Journal, duty: Duty, reports: list[Duty]) -> bool:
+    """For a unit that was replaced in a long outage, ``outage-end`` asks the same of the owner."""
+    if any((each.what, each.serial, each.manual) == ("outage-end", duty.serial, True) for each in reports):
+        return True
+    last, head = Usage(ledger, duty.serial).last(), ledger.read().head
+    return any(
+        outage.serial == duty.serial
+        and (last is None or last.instant <= outage.began)
+        and journal.settled(f"outage-end:{outage.first_number}")
+        for outage, _ in long_outages(head, ledger.store.milestones(ledger.slot), head.instant)
+    )
+
+
+def _reports(ledger: Ledger, journal: Journal, now: int) -> Iterator[Duty]:
+    head, register = ledger.read().head, ledger.setup.register
     milestones = ledger.store.milestones(ledger.slot)
-    for entry in milestones:
-        if entry.kind == "collective":
-            yield from _outage_reports(ledger, roles, entry.outage, entry, now)
-    if head.outage:
-        yield from _outage_reports(ledger, roles, head.outage, None, now)
-    last_of_year = {(each.covers or "")[:4]: each for each in milestones if each.kind in CLOSE_A_MONTH}
-    this_year = (head.time if head.closed else vienna.wall(now))[:4]
-    for year, entry in last_of_year.items():
-        if (entry.kind == "annual" or year < this_year) and not any(m.startswith(year) for m in head.open_months):
-            message = f"have the annual receipt for {year}, {printable(entry.number)}, checked"
-            yield Duty("check-annual", entry.number, date(int(year) + 1, 2, 15), message, entry.serial, entry=entry)
-    if head.closed:
-        yield Duty("decommission", register, week_after(head.instant), "report the till as out of service")
+    yield from _unit_registrations(ledger, journal)
+    yield from _till_enrolment(ledger, journal)
+    for outage, end in long_outages(head, milestones, now):
+        yield from unit_outage_reports(ledger, journal, outage, end)
+    yield from till_outage_reports(ledger, journal, milestones)
+    yield from annual_checks(ledger, journal, head, milestones, now)
+    if head.closed and not journal.settled(f"decommission:{register}"):
+        reason = "planned" if codes.is_signed(ledger.entry_at(head.position).jws) else "irreparable"
+        yield Duty(
+            "decommission", register, week_after(head.instant), "report the till as out of service", reason=reason
+        )
 
 
-def _outage_reports(ledger: Ledger, roles: Roles, outage: Outage, end: Entry | None, now: int) -> Iterator[Duty]:
-    if (end.instant if end else now) - outage.began <= REPORTABLE_OUTAGE:
-        return
-    serial, name = outage.serial, outage.first_number
-    message = f"report that the unit {serial} failed at {outage.first_time}"
-    yield Duty("outage-start", name, week_after(outage.began), message, serial, outage.began)
-    if end is None:
-        return
-    back = end if end.serial == serial else ledger.store.next_signed_by(ledger.slot, serial, end.position)
-    if back:
-        message = f"report that the unit {serial} has worked again since {back.time}"
-        yield Duty("outage-end", name, week_after(back.instant), message, serial, back.instant)
-    elif serial not in roles.serials():
-        # Other tills may share the unit, and decommissioning cannot be undone.
-        message = f"the failed unit {serial} was replaced: decommission it in FinanzOnline, or put it back in service"
-        yield Duty("outage-end", name, week_after(end.instant), message, serial, manual=True)
+def _unit_registrations(ledger: Ledger, journal: Journal) -> Iterator[Duty]:
+    first_adopted: dict[str, int] = {}
+    for note in journal.adoptions:
+        first_adopted.setdefault(note.subject, note.instant)
+    for serial, instant in first_adopted.items():
+        if registered := journal.settled(f"register-unit:{serial}"):
+            if journal.last_adopted(serial) == instant:
+                continue
+            # A unit that was deregistered and then adopted again has to be registered again.
+            instant = journal.last_adopted(serial)
+            retirements = Usage(ledger, serial).retirements(journal.production)
+            if not any(note.outcome == DONE and registered.instant < note.instant < instant for note in retirements):
+                continue
+        yield Duty("register-unit", serial, week_after(instant), f"register the signing unit {serial}", serial)
+
+
+def _till_enrolment(ledger: Ledger, journal: Journal) -> Iterator[Duty]:
+    register, start = ledger.setup.register, ledger.entry_at(1)
+    by = week_after(start.instant)
+    if journal.taken_over and by < day_of(journal.taken_over.instant):
+        return  # the other till's business
+    if not journal.settled(f"register-till:{register}"):
+        yield Duty("register-till", register, by, f"register the till {printable(register)} with its AES key")
+    if not journal.settled(f"check-start:{start.number}"):
+        message = "have the start receipt checked"
+        yield Duty("check-start", start.number, by, message, start.serial, entry=start, hint=ENROL_FIRST)

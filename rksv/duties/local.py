@@ -3,32 +3,72 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from datetime import date
+from datetime import timedelta
 
-from rksv.chain.head import Head
-from rksv.duties.duty import Duty, day_of, end_of
+from rksv.chain.head import CLOSE_A_MONTH, Head
+from rksv.duties.duty import Duty, day_of, end_of, week_after
 from rksv.receipt import vienna
-from rksv.stores.contract import EXPORT_TOPIC, Note
+from rksv.stores.contract import EXPORT_TOPIC, IMPORT_TOPIC
 from rksv.stores.ledger import Ledger
 
+#: The quarter's last monthly receipt may be the next month's first, so its export cannot be due any sooner.
+_TIME_TO_EXPORT = timedelta(7)
+_WHOLE = (
+    "It counts if it runs from the start receipt, holds the quarter's last monthly receipt, and comes with the item"
+    " journal. `rksv maintain --folder` writes it."
+)
 
-def local_duties(ledger: Ledger, head: Head, notes: list[Note], now: int) -> Iterator[Duty]:
+
+def local_duties(ledger: Ledger, head: Head, now: int) -> Iterator[Duty]:
     time = vienna.wall(now)
-    if head.outage:
+    if head.outage and not head.closed:
         message = f"the signer has been down since {head.outage.first_time}; a collective receipt must follow"
         yield Duty("collective-receipt", head.outage.first_number, day_of(now), message)
     for month in () if head.closed else head.months_due(time):
         kind = head.closing_kind(month, time)
         message = f"the {kind} receipt for {month} comes with the next sale, or make it now"
         yield Duty(f"{kind}-receipt", month, end_of(int(month[:4]), int(month[5:])), message)
-    exported = 0
-    for first, last in sorted(tuple(map(int, n.subject.split("-"))) for n in notes if n.topic == EXPORT_TOPIC):
-        if first <= exported + 1:
-            exported = max(exported, last)
-    if exported < head.position:
-        oldest = date.fromisoformat(ledger.entry_at(exported + 1).time[:10])
-        quarter = (oldest.month + 2) // 3
-        by = day_of(head.instant) if head.closed else end_of(oldest.year, quarter * 3)
-        if head.closed or by < day_of(now):
-            message = f"receipts since {oldest} are in no export; save one each quarter and keep it seven years"
-            yield Duty("export", f"{oldest.year}-Q{quarter}", by, message)
+    if duty := export_duty(ledger, head, now):
+        yield duty
+
+
+def quarter_of(time: str) -> str:
+    return f"{time[:4]}-Q{(int(time[5:7]) + 2) // 3}"
+
+
+def export_duty(ledger: Ledger, head: Head, now: int) -> Duty | None:
+    """For the oldest quarter that is not saved, as soon as an export could save it."""
+    accepted, saved = _saved_positions(ledger)
+    unsaved = ledger.entry_at(saved + 1) if saved < head.position else None
+    with ledger.lock:
+        milestones = ledger.store.milestones(ledger.slot)
+    # A monthly receipt belongs to the quarter that it closes, whenever it is made.
+    months = [each.covers or "" for each in milestones if each.kind in CLOSE_A_MONTH and each.position > saved]
+    months += () if head.closed else head.open_months
+    if accepted:
+        after = quarter_of(ledger.entry_at(accepted + 1).time) if accepted < head.position else None
+        months = [month for month in months if after and quarter_of(month) >= after]
+    quarter = min(map(quarter_of, [*months, unsaved.time] if unsaved else months), default=None)
+    if quarter is None:
+        return None
+    last_day = end_of(int(quarter[:4]), 3 * int(quarter[-1]))
+    by = min(last_day + _TIME_TO_EXPORT, week_after(head.instant)) if head.closed else last_day + _TIME_TO_EXPORT
+    closed_early = head.last_closed_month == f"{last_day:%Y-%m}" and not head.open_months
+    if not (head.closed or closed_early or last_day < day_of(now)):
+        return None
+    message = f"save the export for {quarter} away from the till, and keep it seven years"
+    return Duty("export", quarter, by, message, hint=_WHOLE)
+
+
+def _saved_positions(ledger: Ledger) -> tuple[int, int]:
+    """How far the chain is in exports that are accepted as they are, and how far in any that count.
+
+    Accepted are the export that it was imported from, and those that version 0.1.0 wrote, in parts or whole.
+    """
+    notes = ledger.notes(EXPORT_TOPIC)
+    accepted = max((int(note.subject) for note in ledger.notes(IMPORT_TOPIC) if note.subject.isdigit()), default=0)
+    for first, last in sorted(tuple(map(int, note.subject.split("-"))) for note in notes if note.outcome == "written"):
+        if first <= accepted + 1:
+            accepted = max(accepted, last)
+    whole = [int(note.subject[2:]) for note in notes if note.outcome == "complete" and note.subject.startswith("1-")]
+    return accepted, max([accepted, *whole])

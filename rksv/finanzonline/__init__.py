@@ -2,8 +2,9 @@
 
 from rksv.finanzonline.answers import Answer, Check, FinanzOnlineError
 from rksv.finanzonline.client import FinanzOnline
-from rksv.finanzonline.reporting import Outcome, confirm, enrol, log, pending, sync
+from rksv.finanzonline.reporting import Outcome, confirm, deregister_unit, enrol, log, pending, sync
 from rksv.finanzonline.sheet import sheet
+from rksv.finanzonline.till_failure import till_failed, till_repaired
 
 __all__ = [
     "Answer",
@@ -12,9 +13,12 @@ __all__ = [
     "FinanzOnlineError",
     "Outcome",
     "confirm",
+    "deregister_unit",
     "enrol",
     "log",
     "pending",
     "sheet",
     "sync",
+    "till_failed",
+    "till_repaired",
 ]

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from datetime import datetime
 from xml.etree.ElementTree import Element
 
 from rksv._internal.text import clipped
 from rksv.errors import RefusedError, RksvError, UnavailableError
 from rksv.finanzonline import return_codes
+from rksv.receipt import vienna
+
+#: The check that a receipt fails while its time lies in the future.
+TOO_EARLY = "TIMEOFRECEIPT_WITHIN_PERIOD"
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,9 @@ class Answer:
     checks: tuple[Check, ...]
     #: As it came, as proof.
     xml: str = field(repr=False)
+    #: For a status query: when it was registered, and when its status last changed.
+    registered: datetime | None = None
+    changed: datetime | None = None
 
 
 class FinanzOnlineError(RksvError):
@@ -46,6 +54,10 @@ class _Postponed(FinanzOnlineError, UnavailableError):
 
 class _Refused(FinanzOnlineError, RefusedError):
     pass
+
+
+class NotYet(UnavailableError):
+    """One report has to wait, though FinanzOnline can be reached."""
 
 
 def error_for(answer: Answer) -> FinanzOnlineError:
@@ -66,10 +78,27 @@ def _checks(parent: Element) -> tuple[Check, ...]:
     )
 
 
-def _failed_leaves(checks: tuple[Check, ...]) -> Iterator[str]:
+def _failed(checks: tuple[Check, ...]) -> Iterator[Check]:
     for check in checks:
         if check.state == "FAIL":
-            yield from list(_failed_leaves(check.children)) or [f"{check.id} {check.message}".strip()]
+            yield check
+            yield from _failed(check.children)
+
+
+def own_words(sentences: Iterable[str]) -> str:
+    """FinanzOnline's sentences, to append to ours."""
+    text = " ".join(" ".join(dict.fromkeys(sentences)).split())
+    return f'. FinanzOnline says: "{clipped(text, 1000)}"' if text else ""
+
+
+def _time(text: str) -> datetime | None:
+    from dateutil.parser import isoparse
+
+    try:
+        time = isoparse(text.strip())
+    except (ValueError, OverflowError):
+        return None
+    return time if time.tzinfo else time.replace(tzinfo=vienna.zone())
 
 
 def read_result(result: Element, xml: str) -> Answer | None:
@@ -80,8 +109,13 @@ def read_result(result: Element, xml: str) -> Answer | None:
     checks = _checks(result)
     if code == "0" and any(check.state != "PASS" for check in checks):
         code = "43"
-    message = return_codes.explain(code, return_codes.RECORD)
-    if failed := ", ".join(_failed_leaves(checks)):
-        message += f". Failed: {clipped(failed, 400)}"
+    failed = list(_failed(checks))
+    causes = [check.id for check in failed if not any(child.state == "FAIL" for child in check.children)]
+    try_again = code in return_codes.TRY_AGAIN or (code == "43" and set(causes) == {TOO_EARLY})
+    sentences = [node.text or "" for node in result.findall("rkdbMessage/msg")] + [check.message for check in failed]
+    message = return_codes.explain(code, return_codes.RECORD, try_again) + own_words(sentences)
+    if causes:
+        message += f". Failed: {clipped(', '.join(causes), 400)}"
     status = result.findtext("abfrage_ergebnis/status", "").strip() or None
-    return Answer(code, message, code in return_codes.TRY_AGAIN, status, checks, xml)
+    times = (_time(result.findtext(f"abfrage_ergebnis/{name}", "")) for name in ("ts_registrierung", "ts_status"))
+    return Answer(code, message, try_again, status, checks, xml, *times)

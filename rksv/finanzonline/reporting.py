@@ -1,33 +1,29 @@
-"""Telling FinanzOnline what a register owes it, so that a run can be repeated after any failure.
-
-A report is journalled as sent before it goes out, and as done only on FinanzOnline's word: its
-answer, or a status that can have no other cause. No lock is held during a call.
-"""
+"""Telling FinanzOnline what a register owes it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from rksv._internal.text import clipped, quoted
-from rksv.duties.duty import Due, Duty
-from rksv.duties.finanzonline import CONFIRMED, DONE, open_reports, report_topic
+from rksv.duties.duty import Due, Duty, day_of
+from rksv.duties.finanzonline import finanzonline_duties, open_reports
+from rksv.duties.journal import BEGAN, CONFIRMED, FAILURE_TOPIC, report_topic
+from rksv.duties.units import had_failed
+from rksv.duties.usage import Usage
 from rksv.errors import CredentialsError, InputError, RefusedError, RksvError, UnavailableError
-from rksv.finanzonline.answers import Answer, FinanzOnlineError
-from rksv.finanzonline.client import Device, FinanzOnline
-from rksv.receipt import codes, vienna
-from rksv.receipt.identity import CLOSED_SYSTEM, is_test
+from rksv.finanzonline.answers import FinanzOnlineError, NotYet
+from rksv.finanzonline.client import Device, EndReason, FinanzOnline
+from rksv.finanzonline.sending import Sender
+from rksv.receipt import vienna
+from rksv.receipt.identity import is_test
 from rksv.register.register import Register, booking_of
-from rksv.stores.contract import SIGNER_TOPIC, Note
+from rksv.stores.contract import Note
+from rksv.stores.ledger import Ledger
 
 ENROLMENT = ("register-unit", "register-till", "check-start")
-_SENT, _FAILED = "sent", "failed"
-_DEVICE_OF_SCHEME: dict[str, Device] = {
-    "atrust-online": "provider-hsm",
-    "atrust-seal": "provider-hsm",
-    "csc": "provider-hsm",
-    "atrust-hsm": "own-hsm",
-}
+_CHANGE_THE_TILL = ("till-outage-start", "till-outage-end", "decommission")
 
 
 @dataclass(frozen=True)
@@ -37,6 +33,10 @@ class Outcome:
     due: Due
     done: bool
     error: RksvError | None
+
+    def to_dict(self) -> dict[str, Any]:
+        """A line of ``rksv finanzonline sync --json``."""
+        return {**self.due.to_dict(), "done": self.done, "error": self.error and str(self.error)}
 
 
 def pending(register: Register, *, production: bool = False) -> list[Due]:
@@ -51,12 +51,36 @@ def enrol(register: Register, client: FinanzOnline, *, device: Device | None = N
 
     ``device`` is needed where the signer's URI does not tell what it is.
     """
-    return _Reporter(register, client, device).run(lambda duty: duty.what in ENROLMENT)
+    return report(register, client, device, lambda duty: duty.what in ENROLMENT)
 
 
 def sync(register: Register, client: FinanzOnline, *, device: Device | None = None) -> list[Outcome]:
     """Send everything that is due, enrolment included. Safe to repeat."""
-    return _Reporter(register, client, device).run(lambda duty: True)
+    return report(register, client, device, lambda duty: True)
+
+
+def deregister_unit(register: Register, client: FinanzOnline, serial: str, *, reason: EndReason | None = None) -> None:
+    """Report a unit that no register of the store uses any more as out of service. Cannot be undone.
+
+    Without a ``reason``, it is ``"irreparable"`` if the unit had failed and otherwise ``"planned"``. Safe to repeat.
+    """
+    booking = booking_of(register)
+    ledger, sender = booking.ledger, Sender(register, client, None)
+    known = ledger.units()
+    name = serial if serial in known else str(serial).lower()
+    if name not in known:
+        raise InputError(f"this register has never had the unit {quoted(serial)}; it knows {clipped(', '.join(known))}")
+    if reason not in (None, "planned", "irreparable"):
+        raise InputError("the reason must be one of planned, irreparable")
+    with ledger.lock:
+        if holder := Usage(ledger, name).holder():
+            raise InputError(f"the register {quoted(holder)} still has the unit {name}; give it another one first")
+        reason = reason or ("irreparable" if had_failed(ledger, sender.journal(), name) else "planned")
+    # Afterwards FinanzOnline takes no report about the unit, and may not check a receipt that it signed.
+    for outcome in report(register, client, None, lambda duty: duty.serial == name and duty.what not in ENROLMENT):
+        if outcome.error and (_will_pass(outcome.error) or stops_all(outcome.error)):
+            raise outcome.error
+    sender.send(Duty("decommission-unit", name, day_of(booking.now()), "", name, reason=reason))
 
 
 def confirm(register: Register, what: str, subject: str | None = None, *, production: bool = False) -> list[Due]:
@@ -64,151 +88,127 @@ def confirm(register: Register, what: str, subject: str | None = None, *, produc
     booking = booking_of(register)
     now = booking.now()
     kinds = ENROLMENT if what == "enrolment" else (what,)
-    owed = open_reports(booking.ledger, production, now)
+    owed = finanzonline_duties(booking.ledger, production, now)
     chosen = [duty for duty in owed if duty.what in kinds and subject in (None, duty.subject)]
     if not chosen:
         known = clipped(", ".join(f"{duty.what} {duty.subject}" for duty in owed) or "nothing", 400)
         raise InputError(f"{quoted(what)} is not due; due is {known}")
     if len(chosen) > 1 and what != "enrolment":
         raise InputError(f"several are due; name one of {clipped(', '.join(duty.subject for duty in chosen))}")
+    if what == "check-annual" and not chosen[0].serial:
+        raise InputError(f"the annual receipt for {chosen[0].subject} has yet to be made")
     for duty in chosen:
         booking.ledger.note(Note(now, report_topic(production), duty.name, CONFIRMED))
     return [duty.due(now) for duty in chosen]
 
 
 def log(register: Register) -> list[dict[str, str | None]]:
-    """What was sent or confirmed, oldest first, each with FinanzOnline's answer as proof."""
-    modes = {report_topic(True): "production", report_topic(False): "test"}
+    """What was sent or confirmed, oldest first, each with FinanzOnline's answer as proof; and the till's failures."""
+    modes = {report_topic(True): "production", report_topic(False): "test", FAILURE_TOPIC: "local"}
     lines: list[dict[str, str | None]] = []
     for note in booking_of(register).ledger.notes():
         if note.topic in modes:
             what, _, subject = note.subject.partition(":")
+            answer = note.detail or None
+            if note.topic == FAILURE_TOPIC:
+                when = note.subject if note.outcome == BEGAN else note.detail
+                what, subject, answer = FAILURE_TOPIC, vienna.wall(int(when)), None
             line = {"time": vienna.wall(note.instant), "mode": modes[note.topic], "what": what, "subject": subject}
-            lines.append({**line, "outcome": note.outcome, "answer": note.detail or None})
+            lines.append({**line, "outcome": note.outcome, "answer": answer})
     return lines
 
 
-class _Reporter:
-    def __init__(self, register: Register, client: FinanzOnline, device: Device | None) -> None:
-        booking = booking_of(register)
-        self._register, self._ledger, self._client, self._device = register, booking.ledger, client, device
-        self._now = booking.now
-        self._topic = report_topic(client.production)
+def serial_of_test_key(ledger: Ledger) -> str | None:
+    return next((serial for serial, unit in ledger.units().items() if is_test(unit.identity)), None)
 
-    def run(self, wanted: Callable[[Duty], bool]) -> list[Outcome]:
-        now = self._now()
-        owed = list(filter(wanted, open_reports(self._ledger, self._client.production, now)))
-        self._refuse_test_keys()
-        for duty in owed:
-            if duty.what == "register-unit":
-                self._device_of(duty.serial)
-        errors = dict(self._send_in_order(owed))
-        left = {duty.name for duty in open_reports(self._ledger, self._client.production, now)}
-        return [
-            Outcome(duty.due(now), duty.name not in left, errors[duty.name] if duty.name in left else None)
-            for duty in owed
-        ]
 
-    def _refuse_test_keys(self) -> None:
-        tests = [serial for serial, unit in self._ledger.units().items() if is_test(unit.identity)]
-        if tests and self._client.production:
-            raise InputError(f"this register has the test key {tests[0]}, and is never sent to production")
+def report(
+    register: Register, client: FinanzOnline, device: Device | None, wanted: Callable[[Duty], bool]
+) -> list[Outcome]:
+    """Duties are worked out afresh after each report, as one answer can settle another duty or open one."""
+    booking, sender = booking_of(register), Sender(register, client, device)
+    now = booking.now()
 
-    def _send_in_order(self, owed: list[Duty]) -> Iterator[tuple[str, RksvError | None]]:
-        halt: RksvError | None = None
-        failed: list[Duty] = []
-        for duty in owed:
-            obstacle = next((each for each in failed if _blocks(each, duty)), None)
-            error = halt or (obstacle and RefusedError(f"not sent: it has to wait for {obstacle.what}")) or None
-            if error is None:
-                try:
-                    self._report(duty)
-                except (UnavailableError, RefusedError, InputError) as caught:
-                    error = caught
-                    about_this_one = isinstance(error, FinanzOnlineError) and not error.answer.code.startswith("-")
-                    if isinstance(error, UnavailableError | CredentialsError) and not about_this_one:
-                        halt = error
-            # B1 says only that the id is taken. The start receipt's check shows whether by this till.
-            if error and not (isinstance(error, FinanzOnlineError) and error.answer.code == "B1"):
-                failed.append(duty)
-            yield duty.name, error
+    def owed() -> list[Duty]:
+        return list(filter(wanted, open_reports(booking.ledger, client.production, now)))
 
-    def _note(self, name: str, outcome: str, detail: str = "") -> None:
-        self._ledger.note(Note(self._now(), self._topic, name, outcome, detail.replace("\0", "")))
+    if client.production and (key := serial_of_test_key(booking.ledger)):
+        raise InputError(f"this register has the test key {key}, and is never sent to production")
+    met = {duty.name: duty for duty in owed()}
+    for each in met.values():
+        if each.what == "register-unit":
+            sender.device_of(each.serial)
+    errors: dict[str, RksvError] = {}
+    tried: set[str] = set()
 
-    def _history(self, name: str) -> list[str]:
-        return [note.outcome for note in self._ledger.notes() if (note.topic, note.subject) == (self._topic, name)]
+    def is_new(duty: Duty) -> bool:
+        return duty.name not in tried or (duty.entry is not None and duty.entry != met[duty.name].entry)
 
-    def _report(self, duty: Duty) -> None:
-        if duty.manual:
-            raise RefusedError("only you can decide this; do it in FinanzOnline, then confirm it here")
-        history = self._history(duty.name)
-        unanswered = history.count(_SENT) > history.count(_FAILED)
-        self._note(duty.name, _SENT)
+    while True:
+        left = owed()
+        duty = next(filter(is_new, left), None)
+        if duty is None:
+            break
+        tried.add(duty.name)
+        met[duty.name] = duty
+        errors.pop(duty.name, None)
+        failures = [(each, errors[each.name]) for each in left if each.name in errors]
         try:
-            answer = self._call(duty)
-        except FinanzOnlineError as error:
-            self._note(duty.name, _FAILED, error.answer.xml)
-            proof = None if error.answer.try_again else self._already_so(duty, error.answer.code, unanswered)
-            if proof is None:
-                raise
-            answer = proof
-        except (CredentialsError, InputError) as error:
-            self._note(duty.name, _FAILED, str(error))
-            raise
-        till = f"register-till:{self._register.id}"
-        if duty.what == "check-start" and not {DONE, CONFIRMED} & set(self._history(till)):
-            self._note(till, DONE, answer.xml)  # the check passes only with this till's AES key
-        self._note(duty.name, DONE, answer.xml)
-
-    def _call(self, duty: Duty) -> Answer:
-        client, register = self._client, self._register
-        if duty.what == "register-unit":
-            return client.register_unit(self._ledger.units()[duty.serial].identity, self._device_of(duty.serial))
-        if duty.what == "register-till":
-            return client.register_till(register.id, register.aes_key)
-        if duty.what == "outage-start":
-            return client.report_unit_outage(duty.serial, vienna.moment(duty.instant))
-        if duty.what == "outage-end":
-            return client.recommission_unit(duty.serial, vienna.moment(duty.instant))
-        if duty.entry:
-            return client.check_receipt(codes.qr_text(duty.entry.jws))
-        return client.decommission_till(register.id)
-
-    def _already_so(self, duty: Duty, code: str, unanswered: bool) -> Answer | None:
-        """After a refusal: the status which shows that an earlier try, or another till on this unit, got through."""
-        client, register = self._client, self._register.id
-        if duty.what == "register-unit" and code in ("B10", "B28"):  # not B30: another key may hold that suffix
-            answer = client.unit_status(duty.serial)
-            return answer if answer.status in ("IN_BETRIEB", "AUSFALL") else None
-        if duty.what in ("outage-start", "outage-end") and code in ("B13", "B19"):
-            answer = client.unit_status(duty.serial)
-            return answer if answer.status == ("AUSFALL" if duty.what == "outage-start" else "IN_BETRIEB") else None
-        if duty.what == "check-start" and unanswered and DONE in self._history(f"register-till:{register}"):
-            answer = client.till_status(register)
-            return answer if answer.status == "IN_BETRIEB" else None
-        if duty.what == "decommission" and (code == "B6" or (code == "B32" and unanswered)):
-            answer = client.till_status(register)
-            return answer if answer.status is None else None
-        return None
-
-    def _device_of(self, serial: str) -> Device:
-        identity = self._ledger.units()[serial].identity
-        schemes = [note.detail for note in self._ledger.notes() if (note.topic, note.subject) == (SIGNER_TOPIC, serial)]
-        if schemes[-1] == "software" and identity.provider == CLOSED_SYSTEM:
-            return "software"
-        device = _DEVICE_OF_SCHEME.get(schemes[-1]) or self._device or ("own-hsm" if is_test(identity) else None)
-        if device is None:
-            raise InputError(f"say what kind of device the unit {serial} is: card, own-hsm, provider-hsm or software")
-        return device
+            _check_turn(duty, failures)
+            sender.send(duty)
+        except (UnavailableError, RefusedError, InputError) as error:
+            errors[duty.name] = error
+    undone = {duty.name for duty in left}
+    return [
+        Outcome(duty.due(now), name not in undone, errors.get(name) if name in undone else None)
+        for name, duty in met.items()
+    ]
 
 
-def _blocks(failed: Duty, duty: Duty) -> bool:
-    """Whether a report would be wrong or pointless while an earlier one is not done."""
-    if duty.what == "decommission":
-        return not failed.manual
+def _code(error: RksvError) -> str:
+    return error.answer.code if isinstance(error, FinanzOnlineError) else ""
+
+
+def _will_pass(error: RksvError) -> bool:
+    return isinstance(error, UnavailableError) or _code(error) == "B21"  # B21: our clock is a little ahead
+
+
+def stops_all(error: RksvError) -> bool:
+    """FinanzOnline cannot be reached or refuses the login, so that no other report would fare better."""
+    about_one = isinstance(error, NotYet) or (_code(error) and not _code(error).startswith("-"))
+    return isinstance(error, UnavailableError | CredentialsError) and not about_one
+
+
+def _check_turn(duty: Duty, failures: list[tuple[Duty, RksvError]]) -> None:
+    """Raises why the report is not to be sent now."""
+    if duty.what == "check-annual" and duty.entry is None:
+        raise RefusedError(f"not sent: there is no new zero receipt yet. {duty.hint}")
+    if duty.manual:
+        raise RefusedError(f"not sent: only you can decide this. {duty.hint}")
+    for _, error in failures:
+        if stops_all(error):
+            raise error
+    for failed, error in failures:
+        if _cannot_do_without(duty, failed, error) or (_will_pass(error) and _better_after(duty, failed)):
+            raise (NotYet if _will_pass(error) else RefusedError)(f"not sent: it has to wait for {failed.what}")
+
+
+def _cannot_do_without(duty: Duty, failed: Duty, error: RksvError) -> bool:
+    """Nothing can be said about a unit or till that is not registered."""
     if failed.what == "register-unit":
         return failed.serial == duty.serial
-    if failed.what in ("register-till", "check-start"):
-        return duty.what in ("check-start", "check-annual")
-    return failed.what.startswith("outage") and duty.what.startswith("outage") and failed.serial == duty.serial
+    if failed.what == "register-till":
+        # B1 says only that the id is taken. Until the start receipt's check shows by whom, it may be another till.
+        return duty.what in _CHANGE_THE_TILL or (duty.what.startswith("check") and _code(error) != "B1")
+    return False
+
+
+def _better_after(duty: Duty, failed: Duty) -> bool:
+    """Whether sending it first would spoil it or the earlier report."""
+    if duty.what == "decommission":
+        return True
+    about_the_till = failed.what == "check-start" or failed.what.startswith("till-outage")
+    about_its_unit = failed.what.startswith("outage") and failed.serial == duty.serial
+    if duty.what == "check-annual":
+        return about_the_till or about_its_unit
+    return about_the_till if duty.what.startswith("till-outage") else about_its_unit and duty.what.startswith("outage")

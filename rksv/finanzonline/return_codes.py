@@ -71,7 +71,7 @@ TRY_AGAIN = frozenset({"-1", "-2", "-3", "14", "B38", *_INTERNAL})
 UNKNOWN_ITEM = frozenset({"B32", "B33", "B34"})
 
 
-def explain(code: str, meanings: dict[str, str]) -> str:
-    advice = "try again later" if code in TRY_AGAIN else "trying again will not help"
+def explain(code: str, meanings: dict[str, str], try_again: bool) -> str:
+    advice = "try again later" if try_again else "trying again will not help"
     meaning = meanings.get(code, "FinanzOnline gave a code that this library does not know")
     return meaning if code == "0" else f"{meaning} (code {code}); {advice}"

@@ -10,7 +10,7 @@ from rksv._internal.text import clipped
 from rksv._internal.transport import Transport
 from rksv.errors import CredentialsError, InputError, RefusedError, UnavailableError
 from rksv.finanzonline import return_codes, soap
-from rksv.finanzonline.answers import Answer, read_result
+from rksv.finanzonline.answers import Answer, own_words, read_result
 
 _SESSION = "https://finanzonline.bmf.gv.at/fon/ws/session"
 _RKDB = "https://finanzonline.bmf.gv.at/rkdb"
@@ -41,20 +41,23 @@ class Session:
             "session", "login", _SESSION, (*self._who, ("pin", self._pin), ("herstellerid", self._maker))
         )
         code, session_id = clipped(reply.findtext("rc", "").strip(), 12), reply.findtext("id", "").strip()
-        if code == "0" and re.fullmatch("[0-9A-Za-z]{10,24}", session_id):
+        if code == "0" and re.fullmatch("[!-~]{10,50}", session_id):
             self._id = session_id
             return
         if code in ("0", ""):
             raise self._garbled()
-        message = f"FinanzOnline login: {return_codes.explain(code, return_codes.SESSION)}"
-        if code in return_codes.TRY_AGAIN:
+        try_again = code in return_codes.TRY_AGAIN
+        message = f"FinanzOnline login: {return_codes.explain(code, return_codes.SESSION, try_again)}"
+        message += own_words([reply.findtext("msg", "")])
+        if try_again:
             raise UnavailableError(message)
         self._refusal = message  # users are locked after a few failed logins
         raise CredentialsError(message)
 
     def logout(self) -> None:
         session_id, self._id = self._id, None
-        if session_id:
+        # Real ids have up to 25 characters, but the schema of the logout takes 24. A longer one is left to expire.
+        if session_id and re.fullmatch("[0-9A-Za-z]{10,24}", session_id):
             self._post("session", "logout", _SESSION, (*self._who, ("id", session_id)))
 
     def send(self, fields: soap.Fields, secret: str = "") -> Answer:
@@ -96,6 +99,8 @@ class Session:
             raise transport.failure(status)
         if reply is None or reply.tag != f"{action}Response":
             raise self._garbled()
+        for sentence in (*reply.iter("msg"), *reply.iter("verificationResultDetailedMessage")):
+            sentence.text = hidden(sentence.text or "")
         return reply, hidden(files.decode(body) or "")
 
     def _garbled(self) -> UnavailableError:

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from datetime import datetime
 from decimal import Decimal
 from typing import Any
 
 from rksv.duties.duty import Due
-from rksv.duties.finanzonline import is_test_register, open_reports
+from rksv.duties.finanzonline import finanzonline_duties, is_test_register
 from rksv.duties.local import local_duties
 from rksv.receipt import vienna
 from rksv.receipt.amounts import to_euros
 from rksv.receipt.identity import Identity
 from rksv.receipt.model import Receipt
-from rksv.stores.ledger import Ledger
+from rksv.register.health import UnitHealth, unit_health
+from rksv.register.warnings import StatusWarning, warnings_of
+from rksv.stores.ledger import Ledger, Role
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,8 @@ class Status:
     outage_since: datetime | None
     closed: bool
     due: tuple[Due, ...]
+    warnings: tuple[StatusWarning, ...] = ()
+    _health: Mapping[Role, UnitHealth] = field(default_factory=dict, repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
         """What ``rksv status --json`` prints."""
@@ -40,26 +45,33 @@ class Status:
             "receipts": self.receipts,
             "total": str(self.total),
             "last_receipt": {name: last[name] for name in ("number", "kind", "time")},
-            "signer": _unit(self.signer),
-            "standby": self.standby and _unit(self.standby),
+            "signer": _unit(self.signer, self._health.get("signer")),
+            "standby": self.standby and _unit(self.standby, self._health.get("standby")),
             "test": self.test,
             "outage_since": self.outage_since and self.outage_since.isoformat()[:19],
             "closed": self.closed,
             "due": [due.to_dict() for due in self.due],
+            "warnings": [warning.to_dict() for warning in self.warnings],
         }
 
 
-def _unit(identity: Identity) -> dict[str, str]:
-    return {"provider": identity.provider, "serial": identity.serial}
+def _unit(identity: Identity, health: UnitHealth | None) -> dict[str, Any]:
+    return {
+        "provider": identity.provider,
+        "serial": identity.serial,
+        "failing_since": vienna.wall(health.failing_since) if health and health.failing_since else None,
+        "locked": bool(health and health.locked),
+    }
 
 
 def status_of(ledger: Ledger, now: int) -> Status:
     with ledger.lock:
         head, roles = ledger.read()
-        units = ledger.units()
+        units, health = ledger.units(), unit_health(ledger)
         test = is_test_register(ledger, roles)
         # A report in test mode does nothing for a real till.
-        owed = [*open_reports(ledger, not test, now), *local_duties(ledger, head, ledger.notes(), now)]
+        owed = finanzonline_duties(ledger, not test, now, health["signer"].last_success or 0)
+        owed += local_duties(ledger, head, now)
         return Status(
             ledger.setup.register,
             head.position,
@@ -71,4 +83,6 @@ def status_of(ledger: Ledger, now: int) -> Status:
             vienna.moment(head.outage.began) if head.outage else None,
             head.closed,
             tuple(duty.due(now) for duty in sorted(owed, key=lambda duty: duty.by)),
+            tuple(warnings_of(ledger, health, now)),
+            health,
         )

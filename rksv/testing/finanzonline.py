@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import secrets
 from collections.abc import Iterable
+from itertools import cycle
 from xml.etree import ElementTree
 from xml.sax.saxutils import escape
 
@@ -19,6 +20,7 @@ _NAMESPACES = {
     "rkdb": "https://finanzonline.bmf.gv.at/rkdb",
 }
 _ITEM = {"se": "zertifikatsseriennummer ", "kasse": "kassenidentifikationsnummer ", "ggs": "art_ob ob (zusatz_ob )?"}
+_ROOT_CHECK = "VERIFICATION_FROM_CASHBOX"
 _PACKET = "(fastnr )?paket_nr ts_erstellung "
 _RECORD = "satznr (kundeninfo )?"
 #: Each element's children, as a pattern over their names.
@@ -65,6 +67,18 @@ _VALUES = {
     "benutzerschluessel": "[0-9a-zA-Z+/]{43}=",
     "beleg": "(?=.{100,1000}$)(_[^_]+){13}",
 }
+_SENTENCES = {
+    "STATE_CASHBOX": "Die Registrierkasse war zur Zeit des Belegs nicht in Betrieb.",
+    "STATE_SIGDEVICE": "Die Signatureinheit war zur Zeit des Belegs nicht in Betrieb.",
+    "TIMEOFRECEIPT_WITHIN_PERIOD": "Die Zeit des Belegs liegt in der Zukunft.",
+    "B5": "Der Zeitpunkt liegt vor der letzten Änderung des Status.",
+    "B38": "Der Beleg war mehrmals fehlerhaft und wird vorerst nicht mehr geprüft.",
+}
+
+
+def _sentence(code: str) -> str:
+    """The wording is ours; what matters is that there is one, and where it stands."""
+    return "" if code == "0" else _SENTENCES.get(code, f"Die Anfrage wurde abgelehnt ({code}).")
 
 
 def _local(element: ElementTree.Element) -> str:
@@ -104,7 +118,7 @@ def _tags(**children: object) -> str:
 
 
 class FinanzOnlineSimulator(Simulator):
-    """Keeps separate state for test mode and production, and verifies the receipts that it is sent.
+    """Keeps separate state for test mode and production, and judges a receipt by the state at its own time.
 
     ``certificates`` (DER) are those that it can look up by serial, as the real service does at a provider.
     """
@@ -120,6 +134,7 @@ class FinanzOnlineSimulator(Simulator):
         self._offices = {"T": TaxOffice(False, directory), "P": TaxOffice(True, directory)}
         self._sessions: set[str] = set()
         self._failed_logins = 0
+        self._id_lengths = cycle((24, 25))
         super().__init__(port=port, tls=tls, clock=clock)
 
     def expire_sessions(self) -> None:
@@ -139,6 +154,8 @@ class FinanzOnlineSimulator(Simulator):
             if _local(message) != f"{action}Request" or (action == "rkdb") != namespace.endswith("rkdb"):
                 raise ValueError("the SOAPAction does not fit")
             fields = _leaves(message, namespace)
+            if action == "logout" and not re.fullmatch("[0-9A-Za-z]{10,24}", fields["id"]):
+                raise ValueError("the element id is not valid here")
             content = self._rkdb(message[-1], fields) if action == "rkdb" else self._session(action, fields)
         except (ValueError, ElementTree.ParseError, RecursionError) as error:
             return _soap_fault("Client", f"Validation error: {error}")
@@ -155,9 +172,9 @@ class FinanzOnlineSimulator(Simulator):
             return _tags(id="", rc=-5)
         if (fields["tid"], fields["benid"], fields["pin"]) != (self.participant, self.user, self.pin):
             self._failed_logins += 1
-            return _tags(id="", rc=-4)
+            return _tags(id="", rc=-4, msg="Die Zugangsdaten sind ungültig.")
         self._failed_logins = 0
-        session = secrets.token_hex(10)
+        session = secrets.token_hex(13)[: next(self._id_lengths)]
         self._sessions.add(session)
         return _tags(id=session, rc=0)
 
@@ -170,18 +187,17 @@ class FinanzOnlineSimulator(Simulator):
             outcomes = [self._carry_out(office, each) for each in records]
             deferred = len(records) > 1 or fields.get("erzwinge_asynchron") in ("true", "1")
             code, more = ("0", "") if deferred else outcomes[0]
-        result = _tags(satznr=fields["satznr"], rkdbMessage=_tags(rc=code, msg="")) + more
+        result = _tags(satznr=fields["satznr"], rkdbMessage=_tags(rc=code, msg=_sentence(code))) + more
         return _tags(paket_nr=fields["paket_nr"], ts_erstellung=self._now().isoformat(), result=result)
 
     def _carry_out(self, office: TaxOffice, element: ElementTree.Element) -> tuple[str, str]:
-        record, now = _leaves(element, _NAMESPACES["rkdb"]), self._now()
+        record, now = _leaves(element, _NAMESPACES["rkdb"]), self._now().replace(microsecond=0)
         action, _, kind = _local(element).partition("_")
         if action == "belegpruefung":
-            failed = office.check(record["beleg"], now)
-            inner = self._check(failed, "FAIL") if failed else ""
-            return "43" if failed else "0", self._check(
-                "VERIFICATION_FROM_CASHBOX", "FAIL" if failed else "PASS", inner
-            )
+            code, failed = office.check(record["beleg"], now)
+            if failed:  # the sentence for people is on the root, and the leaf has none
+                return code, self._check(_ROOT_CHECK, "FAIL", _sentence(failed), self._check(failed, "FAIL"))
+            return code, self._check(_ROOT_CHECK, "PASS") if code == "0" else ""
         if action != "status":
             return office.register(kind, record, now) if action == "registrierung" else office.change(
                 action, kind, record, now
@@ -189,18 +205,18 @@ class FinanzOnlineSimulator(Simulator):
         item = office.item(kind, record)
         if isinstance(item, str):
             return item, ""
+        registered, changed = (item.changes[at].time.isoformat(timespec="milliseconds") for at in (0, -1))
         # These three alone have no namespace.
-        children = _tags(
-            ts_registrierung=item.registered.isoformat(), status=item.status, ts_status=item.changed.isoformat()
-        )
+        children = _tags(ts_registrierung=registered, status=item.status, ts_status=changed)
         return "0", _tags(abfrage_ergebnis=children.replace("f:", ""))
 
-    def _check(self, name: str, state: str, inner: str = "") -> str:
+    def _check(self, name: str, state: str, sentence: str = "", inner: str = "") -> str:
         node = _tags(
             verificationId=name,
             version=1,
             verificationName=name,
             verificationState=state,
+            **({"verificationResultDetailedMessage": sentence} if sentence else {}),
             verificationTimestamp=self._now().isoformat(),
         )
         return _tags(verificationResultList=_tags(verificationResult=node + inner))

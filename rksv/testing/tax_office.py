@@ -7,6 +7,7 @@ import hashlib
 import re
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from typing import NamedTuple
 
 from cryptography import x509
 from cryptography.exceptions import InvalidSignature
@@ -22,18 +23,42 @@ OPERATING, FAILED, REGISTERED = "IN_BETRIEB", "AUSFALL", "REGISTRIERT"
 _LETTERS = {"UID": "U", "GLN": "G", "FASTNR": "S"}
 _UNKNOWN = {"kasse": "B32", "se": "B33", "see": "B33", "ggs": "B34"}
 _RECEIPT = re.compile(r"_R1-AT\d+_[^_]+_[^_]+_\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(_-?\d+,\d\d){5}(_[^_]+){4}")
+_FUTURE = "TIMEOFRECEIPT_WITHIN_PERIOD"
+_RESTING = timedelta(hours=24)
+
+
+class Change(NamedTuple):
+    time: datetime
+    status: str
 
 
 @dataclass
 class Item:
     """A till with its AES key, or a unit with its public key."""
 
-    status: str
-    registered: datetime
     key: bytes | ec.EllipticCurvePublicKey
-    changed: datetime
-    #: Reports may be dated back, but not to before the report before.
-    reported: datetime | None = None
+    provider: str
+    #: Its one time line, which begins with the registration. Nothing can be put before the last change.
+    changes: list[Change]
+
+    @property
+    def status(self) -> str:
+        return self.changes[-1].status
+
+    def states_at(self, time: datetime) -> set[str]:
+        """On which side the second of a change falls is not known, so it has the states of both."""
+        before = [change.status for change in self.changes if change.time < time]
+        return {*before[-1:], *(change.status for change in self.changes if change.time == time)}
+
+    def operated_at(self, time: datetime) -> bool:
+        states = self.states_at(time)
+        return OPERATING in states and FAILED not in states
+
+
+class Verdict(NamedTuple):
+    code: str
+    #: The id of the check that the receipt failed.
+    failed: str | None = None
 
 
 class TaxOffice:
@@ -42,6 +67,7 @@ class TaxOffice:
         self._directory = directory
         self._items: dict[str, Item] = {}
         self._ended: set[str] = set()
+        self._failures: dict[str, list[datetime]] = {}
 
     def item(self, kind: str, record: Record) -> Item | str:
         """The item, or the code for its absence."""
@@ -54,7 +80,9 @@ class TaxOffice:
         name = _name(kind, record)
         if name in self._items:
             return {"kasse": "B1", "se": "B10"}.get(kind) or ("B28" if self._items[name].key == key else "B30")
-        self._items[name] = Item(REGISTERED if kind == "kasse" else OPERATING, now, key, now)
+        self._items[name] = Item(
+            key, record.get("vda_id", "AT0"), [Change(now, REGISTERED if kind == "kasse" else OPERATING)]
+        )
         self._ended.discard(name)
         return "0"
 
@@ -99,17 +127,30 @@ class TaxOffice:
         wanted = FAILED if action == "ausfall" else OPERATING
         if item.status == REGISTERED:
             return "B9" if wanted == FAILED else "B2"
+        if time > now:
+            return "B21"
+        if time < item.changes[-1].time:
+            return "B5"
         if item.status == wanted:
             return "B13"
-        if time > now + timedelta(minutes=1):
-            return "B21"
-        if item.reported and time < item.reported:
-            return "B5"
-        item.status, item.changed, item.reported = wanted, now, time
+        item.changes.append(Change(time, wanted))
         return "0"
 
-    def check(self, code: str, now: datetime) -> str | None:
-        """The id of the check that the receipt fails, if any."""
+    def check(self, code: str, now: datetime) -> Verdict:
+        """A receipt that fails twice within a day is not looked at for the next 24 hours."""
+        failures = self._failures.setdefault(code, [])
+        if failures and now - failures[-1] >= _RESTING:
+            failures.clear()
+        if len(failures) > 1:
+            return Verdict("B38")
+        failed = self._failed_check(code, now)
+        if failed is None:
+            return Verdict("0")
+        if failed != _FUTURE:
+            failures.append(now)
+        return Verdict("B38") if len(failures) > 1 else Verdict("43", failed)
+
+    def _failed_check(self, code: str, now: datetime) -> str | None:
         if not _RECEIPT.fullmatch(code):
             return "FORMAT"
         _, suite, register, number, time, *amounts, counter, serial, chain, signature = code.split("_")
@@ -122,10 +163,12 @@ class TaxOffice:
         till = self._items.get(f"kasse {register}")
         if till is None or not isinstance(till.key, bytes):
             return "EXISTS_CASHBOX"
-        if unit is None or isinstance(unit.key, bytes):
+        # AT100 cannot be registered. It stands for AT9 here, so that a plain SoftwareSigner can be tried out.
+        provider = suite.removeprefix("R1-").replace("AT100", "AT9")
+        if unit is None or isinstance(unit.key, bytes) or unit.provider != provider:
             return "EXISTS_SIGDEV"
-        if signed_at > now + timedelta(hours=1):
-            return "TIMEOFRECEIPT_WITHIN_PERIOD"
+        if signed_at > now:
+            return _FUTURE
         if not _verifies(unit.key, code.rpartition("_")[0], raw):
             return "CRYPTO_SIGNATURE"
         iv = hashlib.sha256((register + number).encode()).digest()[:16]
@@ -136,10 +179,14 @@ class TaxOffice:
         if till.status == REGISTERED:
             if not is_start or set(amounts) != {"0,00"}:
                 return "TYPE_OF_RECEIPT_START"
-            till.status, till.changed = OPERATING, now
-        elif is_start:  # whether the real service takes it a second time is unsettled, so this one does not
+            if FAILED in unit.states_at(signed_at):
+                return "STATE_SIGDEVICE"
+            till.changes.append(Change(now, OPERATING))
+            return None
+        # Whether the real service takes a start receipt a second time is unsettled, so this one does not.
+        if is_start or not till.operated_at(signed_at):
             return "STATE_CASHBOX"
-        return None
+        return None if unit.operated_at(signed_at) else "STATE_SIGDEVICE"
 
 
 def _name(kind: str, record: Record) -> str:

@@ -5,40 +5,22 @@ from concurrent.futures import ThreadPoolExecutor
 from datetime import date, timedelta
 
 import pytest
-from cryptography.hazmat.primitives.asymmetric import ec
 from lxml import etree, html
+from portal import COFFEE, Recording, certified
 
-from rksv import CredentialsError, InputError, RefusedError, Register, Sale, UnavailableError, finanzonline
+from rksv import CredentialsError, InputError, RefusedError, Register, UnavailableError, finanzonline
 from rksv.finanzonline import FinanzOnline, FinanzOnlineError, return_codes
 from rksv.register.register import booking_of
 from rksv.signers import SoftwareSigner
-from rksv.testing import FinanzOnlineSimulator
 from rksv.testing.server import Reply
-from support import Card, forge
+from support import Card
 
 ID = "Café <Süd> & Co"
-COFFEE = Sale(normal="3.60")
-
-
-def certified(serial):
-    key = forge.Key(serial)
-    assert isinstance(key.private, ec.EllipticCurvePrivateKey)
-    return Card(SoftwareSigner(key.private, certificates=(key.der,), provider="AT1"))
-
-
-class Recording(FinanzOnlineSimulator):
-    def __init__(self, **options):
-        self.answers, self.instead = [], None
-        super().__init__(**options)
-
-    def _answer(self, request):
-        self.answers.append(self.instead or super()._answer(request))
-        return self.answers[-1]
 
 
 @pytest.fixture
 def service(enter, clock):
-    return enter(Recording(clock=clock, certificates=[forge.Key(serial).der for serial in (0xA1, 0xA2)]))
+    return enter(Recording(clock=clock))
 
 
 @pytest.fixture
@@ -83,6 +65,7 @@ def test_every_request_and_answer_is_valid_by_the_ministrys_schemas(shared, serv
         client.check_receipt(start.replace("_0,00_", "_1,00_", 1))
     assert [(node.id, node.state) for node in caught.value.answer.checks[0].children] == [("CRYPTO_SIGNATURE", "FAIL")]
     assert client.check_receipt(start).checks[0].state == "PASS"
+    clock.advance(days=4)
     for name, kind in ((identity.serial, "unit"), (ID, "till")):
         status = getattr(client, f"{kind}_status")
         getattr(client, f"report_{kind}_outage")(name, clock() - timedelta(days=3))
@@ -95,8 +78,9 @@ def test_every_request_and_answer_is_valid_by_the_ministrys_schemas(shared, serv
     for attempt in (lambda: client.till_status(ID), client.login):
         with pytest.raises(UnavailableError, match="maintenance"):
             attempt()
-    client.login()
-    client.logout()
+    for _ in range(2):
+        client.login()
+        client.logout()
     folder = shared / "finanzonline" / "schema"
     schemas = {
         name: etree.XMLSchema(file=str(folder / file))
@@ -127,6 +111,7 @@ def test_a_registers_whole_life_with_every_kind_of_trouble(service, connect, til
 
     assert reported("registrierung_se") == ["register-unit", "register-till", "check-start"]
     assert client.till_status(ID).status == "IN_BETRIEB"
+    clock.advance(hours=1)
     unit.down = True
     till.sign(COFFEE)
     clock.advance(hours=47)
@@ -139,9 +124,10 @@ def test_a_registers_whole_life_with_every_kind_of_trouble(service, connect, til
     assert reported("ende_ausfall") == ["outage-end"]
     assert client.unit_status("a1").status == "IN_BETRIEB"
     till.set_signer(certified(0xA2))
-    assert reported("registrierung_se") == ["register-unit"]
+    assert reported("registrierung_se") == ["register-unit", "decommission-unit"]
+    finanzonline.deregister_unit(till, client, "a1")
     clock.set("2026-01-02T08:00:00")
-    assert due(till) == ["annual-receipt"]
+    assert due(till) == ["annual-receipt", "check-annual"]
     till.sign(COFFEE)
     assert till.status().due[-1].by == date(2026, 2, 15)
     assert reported("belegpruefung") == ["check-annual"]
@@ -236,12 +222,14 @@ def test_months_and_quarters_fall_due(till, clock):
     clock.set("2025-04-01T00:00:00")
     assert [(each.what, str(each.by), each.overdue) for each in till.status().due] == [
         ("monthly-receipt", "2025-03-31", True),
-        ("export", "2025-03-31", True),
+        ("export", "2025-04-07", False),
     ]
+    till.export("no-monthly-receipt-yet.json")
     till.zero("monthly")
     till.export("april.json", first_day=date(2025, 4, 1))
-    assert [each.subject for each in till.status().due] == ["2025-Q1"]
     till.export("march.json", last_day=date(2025, 3, 31))
+    assert [each.subject for each in till.status().due] == ["2025-Q1"]
+    till.export("all.json")
     assert till.status().due == ()
 
 

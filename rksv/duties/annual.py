@@ -1,0 +1,74 @@
+"""The check of each year's annual receipt (Jahresbeleg)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from datetime import date
+
+from rksv._internal.text import printable
+from rksv.chain.head import CLOSE_A_MONTH, Head
+from rksv.duties.duty import Duty, day_of
+from rksv.duties.journal import Journal
+from rksv.receipt import codes, vienna
+from rksv.receipt.ids import ZERO_PREFIX
+from rksv.receipt.model import Entry
+from rksv.receipt.sale import SALE_KINDS
+from rksv.stores.ledger import Ledger
+
+#: After so many failed receipts the cause is not one that yet another would cure.
+_MOST_REJECTIONS = 4
+
+
+def _deadline(year: str) -> date:
+    return date(int(year) + 1, 2, 15)
+
+
+def annual_checks(
+    ledger: Ledger, journal: Journal, head: Head, milestones: Sequence[Entry], now: int
+) -> Iterator[Duty]:
+    """A duty without an entry waits for a new zero receipt, to stand in for one that failed."""
+    last_of_year = {(each.covers or "")[:4]: each for each in milestones if each.kind in CLOSE_A_MONTH}
+    this_year = (head.time if head.closed else vienna.wall(now))[:4]
+    imported = journal.taken_over
+    for year, entry in last_of_year.items():
+        message = f"have the annual receipt for {year}, {printable(entry.number)}, checked"
+        duty = Duty("check-annual", entry.number, _deadline(year), message, entry.serial, entry=entry)
+        is_last = (entry.kind == "annual" or year < this_year) and not any(m[:4] == year for m in head.open_months)
+        # Only a receipt that the other till made can have been the other till's business.
+        inherited = imported and entry.position <= int(imported.subject) and duty.by < day_of(imported.instant)
+        if is_last and not inherited and not journal.settled(duty.name):
+            yield _with_stand_in(ledger, journal, head, duty, year)
+
+
+def _with_stand_in(ledger: Ledger, journal: Journal, head: Head, duty: Duty, year: str) -> Duty:
+    rejections = journal.rejections(duty.name)
+    if not rejections:
+        return duty
+    failed = f"the annual receipt for {year}, {printable(duty.subject)}, failed its check"
+    later = _last_signed_zero(ledger, head)
+    if later and later.position > max(int(note.outcome) for note in rejections):
+        message = f"{failed}; have the later zero receipt {printable(later.number)} checked in its place"
+        return duty._replace(message=message, serial=later.serial, entry=later)
+    advice = "Ask the tax office what to do" if head.closed else "Remove the cause, then make one with `rksv zero`"
+    return duty._replace(
+        message=f"{failed}; a later signed zero receipt must stand in",
+        entry=None,
+        manual=head.closed or len(rejections) >= _MOST_REJECTIONS,
+        hint=f"{advice}. The last answer was: {rejections[-1].detail}",
+    )
+
+
+def _last_signed_zero(ledger: Ledger, head: Head) -> Entry | None:
+    # Zero receipts have a series of their own. Only the very last, a closing receipt, can be unsigned.
+    found = ledger.find("number", [f"{ZERO_PREFIX}{head.next_zero - back}" for back in (1, 2)])
+    signed = [each for each in found if each.kind not in SALE_KINDS and codes.is_signed(each.jws)]
+    return max(signed, key=lambda each: each.position, default=None)
+
+
+def checks_of_unmade_receipts(head: Head, now: int) -> Iterator[Duty]:
+    """The deadline runs even while a shop is shut and has not made the receipt."""
+    for year in dict.fromkeys(month[:4] for month in head.open_months):
+        message = f"make the annual receipt for {year} and have it checked, even if the shop is shut"
+        duty = Duty("check-annual", year, _deadline(year), message, hint="`rksv maintain` does both.")
+        if year < vienna.wall(now)[:4] and not head.closed:
+            yield duty

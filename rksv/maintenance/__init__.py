@@ -1,0 +1,1 @@
+"""The daily job: all that is due and needs no person."""
