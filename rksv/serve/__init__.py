@@ -1,0 +1,1 @@
+"""The HTTP service. Only ``tokens`` works without the ``serve`` extra."""

@@ -1,0 +1,62 @@
+"""Maintenance runs once a day, however many instances there are."""
+
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+
+import pytest
+
+from rksv import Register
+from rksv.serve import daily
+from rksv.stores import open_store
+from support.serving import until
+
+
+@pytest.fixture
+def instance(store, clock, enter):
+    Register.create(store, "KASSE-1", clock=clock).close()
+    return lambda job: daily.Daily(enter(closing(open_store(store))), job, lambda: clock.instant)
+
+
+def test_each_day_has_one_run_among_all_instances(instance, clock):
+    runs = []
+    instances = [instance(lambda: runs.append(clock().day) or True) for _ in range(6)]
+    with ThreadPoolExecutor(6) as pool:
+        for time in ("03T08:00:00", "03T23:59:59", "04T00:00:00", "03T23:59:58", "04T12:00:00", "06T12:00:00"):
+            clock.set(f"2025-03-{time}")
+            list(pool.map(daily.Daily.run_if_due, instances))
+    assert runs == [3, 4, 6]
+
+
+def test_a_failed_run_is_repeated_after_an_hour_and_a_wrong_clock_ends_nothing(instance, clock):
+    outcomes = [True, True, False]
+    job = instance(outcomes.pop)
+    clock.set("2030-01-01T08:00:00")
+    for minutes, left in [(0, 2), (59, 2), (2, 1), (61, 1), (-2_000_000, 0)]:
+        clock.advance(minutes=minutes)
+        job.run_if_due()
+        assert len(outcomes) == left
+
+
+@pytest.mark.parametrize("first", ["dies", "lives", "is stopped"])
+def test_another_instance_takes_over_only_a_run_that_nobody_looks_after(instance, clock, monkeypatch, store, first):
+    begun, released, runs = threading.Event(), threading.Event(), []
+    if first == "lives":
+        monkeypatch.setattr(daily, "_LOOK_SECONDS", 0.01)
+    slow, other = instance(lambda: begun.set() or released.wait(60)), instance(lambda: runs.append(1) or True)
+    with ThreadPoolExecutor(1) as pool, closing(open_store(store)) as opened:
+        try:
+            pool.submit(slow.run_if_due)
+            assert begun.wait(60)
+            claim = opened.values("service")
+            other.run_if_due()
+            assert runs == []
+            if first == "is stopped":
+                slow.stop(0)
+            else:
+                clock.advance(minutes=11)
+            until(lambda: first != "lives" or opened.values("service") != claim)
+            other.run_if_due()
+            assert len(runs) == (first != "lives")
+        finally:
+            released.set()
