@@ -119,6 +119,9 @@ def test_every_known_verdict(shared, tmp_path):
     cases = [json.loads(line) for line in (shared / "conformance" / "verdicts.jsonl").read_text("utf-8").splitlines()]
     assert len(cases) > 100
     for case in cases:
+        if case["name"] == "spring-gap":
+            # Its PASS is that of a verifier in UTC. In Vienna's zone it fails: see test_differences.
+            case |= {"valid": False, "first_error": 2}
         for name in ("dep", "keys"):
             (tmp_path / name).write_text(json.dumps(case[name]))
         report = rksv.verify("dep", keys="keys")

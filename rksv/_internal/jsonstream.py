@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Iterator
 from typing import Any, TextIO
 
@@ -21,8 +22,9 @@ Events = Iterator[tuple[str, Any]]
 class _Source:
     """Feeds the parser UTF-8, and stops when too much has gone in since the last value came out."""
 
-    def __init__(self, file: TextIO, name: str) -> None:
+    def __init__(self, file: TextIO, name: str, padded: bool) -> None:
         self._file = file
+        self._padded = padded
         self._name = name
         self._tail = b""
         self.pending = 0
@@ -35,6 +37,8 @@ class _Source:
         if self.pending > MAX_STRING:
             raise InputError(f"{self._name} has a value of more than {MAX_STRING >> 20} MiB near line {self.lines + 1}")
         text = self._file.read(_BLOCK)
+        if self._padded and "\0" in text:
+            text = self._without_padding(text)
         self.pending += len(text)
         self.lines += text.count("\n")
         self.ended = not text
@@ -45,12 +49,20 @@ class _Source:
         self._tail = digits[-MAX_DIGITS:]
         return data
 
+    def _without_padding(self, block: str) -> str:
+        text, _, rest = block.partition("\0")
+        while not rest.strip("\0 \t\r\n"):
+            if not (rest := self._file.read(_BLOCK)):
+                return text
+        line = self.lines + text.count("\n") + 1
+        raise InputError(f"{self._name} is not valid JSON: it has a NUL at line {line}")
 
-def events(file: TextIO, name: str) -> Events:
-    """ijson's basic events. Numbers are ``int`` or ``Decimal``, never floats."""
+
+def events(file: TextIO, name: str, *, padded: bool = False) -> Events:
+    """ijson's basic events. Numbers are ``int`` or ``Decimal``, never floats. ``padded`` allows NULs at the end."""
     import ijson
 
-    source = _Source(file, name)
+    source = _Source(file, name, padded)
     depth = 0
     try:
         for pair in ijson.basic_parse(source, buf_size=_BLOCK):
@@ -89,17 +101,22 @@ def members(events: Events) -> Iterator[tuple[str, str, Any]]:
             break
 
 
+def describe(error: json.JSONDecodeError) -> str:
+    problem = error.msg.lower().removesuffix(" at")
+    if problem == "invalid control character" and error.doc[error.pos] in "\r\n":
+        problem = "a value has a raw line break, which JSON does not allow,"
+    return f"{problem} at line {error.lineno}, column {error.colno}"
+
+
 def _explain(file: TextIO, error: Exception, source: _Source) -> str:
     """The stream's parser names no place, so a small file is given to one that does."""
-    import json
-
     try:
         file.seek(0)
         text = file.read(8 * MAX_STRING)
         if not file.read(1):
             json.loads(text)
     except json.JSONDecodeError as exact:
-        return f"{exact.msg.lower()} at line {exact.lineno}, column {exact.colno}"
+        return describe(exact)
     except (ValueError, RecursionError):
         pass
     return f"{clipped(str(error).partition(chr(10))[0], 80)} before line {source.lines + 2}"

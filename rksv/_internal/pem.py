@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import base64
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
@@ -29,10 +29,25 @@ def _blocks(data: bytes) -> list[bytes]:
     ]
     if found:
         return found
-    try:
-        return [base64.b64decode("".join(text.split()), validate=True) or data]
-    except ValueError:
-        return [data]
+    return [any_base64("".join(text.split())) or data]
+
+
+def any_base64(text: str) -> bytes | None:
+    """Base64 of either alphabet, padded or not."""
+    bare = text.rstrip("=")
+    if len(bare) % 4 == 1 or not re.fullmatch(r"[A-Za-z0-9+/_-]*", bare):
+        return None
+    return base64.urlsafe_b64decode(bare + "==")
+
+
+def _public_ders(data: bytes) -> Iterator[bytes]:
+    """Each object without what follows its end: a card pads its certificate to the size of the file."""
+    for block in _blocks(data):
+        if match := _BLOCK.match(block.decode("latin-1")):
+            block = any_base64("".join(match[2].split())) or b""
+        length = int.from_bytes(block[1:2], "big")
+        size = length - 0x80 if length > 0x80 else 0
+        yield block[: 2 + size + (int.from_bytes(block[2 : 2 + size], "big") if size else length)]
 
 
 def _is_pem(block: bytes) -> bool:
@@ -41,10 +56,9 @@ def _is_pem(block: bytes) -> bool:
 
 def certificates(data: bytes) -> list[x509.Certificate]:
     found = []
-    for block in _blocks(data):
-        load = x509.load_pem_x509_certificate if _is_pem(block) else x509.load_der_x509_certificate
+    for block in _public_ders(data):
         try:
-            found.append(load(block))
+            found.append(x509.load_der_x509_certificate(block))
         except UNREADABLE:
             continue
     return found
@@ -52,10 +66,9 @@ def certificates(data: bytes) -> list[x509.Certificate]:
 
 def public_keys(data: bytes) -> list[PublicKeyTypes]:
     found = []
-    for block in _blocks(data):
-        load = serialization.load_pem_public_key if _is_pem(block) else serialization.load_der_public_key
+    for block in _public_ders(data):
         try:
-            found.append(load(block))
+            found.append(serialization.load_der_public_key(block))
         except UNREADABLE:
             continue
     return found

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import json
 import os
+import time
 from contextlib import suppress
 from typing import Any
 
 from rksv._internal import files
 from rksv._internal.text import clipped, printable
+from rksv.audit.findings import Findings
 from rksv.audit.keyring import Keyring
-from rksv.audit.report import Findings
+from rksv.audit.rules import impossible
+from rksv.audit.sources import refuse_store
+from rksv.audit.units import signing_mistake
 from rksv.dep.parser import Parsed, form_of, parse_any
 from rksv.errors import InputError
 from rksv.receipt import codes, counter
@@ -27,6 +31,7 @@ def text_of(code_or_file: str) -> str:
         if extension in (".png", ".jpg", ".jpeg", ".txt", ".json") or os.path.isdir(code_or_file):
             raise InputError(f"there is no file {clipped(code_or_file)}")
         return code_or_file.strip()
+    refuse_store(code_or_file)
     with files.open_binary(code_or_file) as file:
         is_picture = file.read(4).startswith(_PICTURES)
     if is_picture:
@@ -46,6 +51,8 @@ def inspect(text: str, keyring: Keyring | None) -> dict[str, Any]:
     receipt, findings = parse_any(text), Findings()
     for problem in receipt.problems:
         findings.add(problem.code, 1, receipt.number, problem.message, problem.cause)
+    if receipt.time and (message := impossible(receipt.time, time.time())):
+        findings.add("time", 1, receipt.number, message)
     is_start = receipt.kind == "zero" and receipt.link == codes.link(receipt.register)
     signature = _signature(receipt, keyring, findings)
     total = None
@@ -79,15 +86,18 @@ def _signature(receipt: Parsed, keyring: Keyring | None, findings: Findings) -> 
     if keyring is None or not (receipt.signature and receipt.serial and keyring.has_public_keys()):
         return "unchecked"
     found, serial = keyring.look_up(receipt.provider, receipt.serial), clipped(receipt.serial, 70)
-    keys = [load_key(key.public) for key in found.keys if key.public]
+    keys = [key.public for key in found.keys if key.public]
     if found.decimal:
         findings.add(
             "serial-format", 1, receipt.number, f"the serial {serial} is in decimal, which FinanzOnline refuses"
         )
     if not keys:
-        findings.add("key-missing", 1, receipt.number, f"no usable certificate or key was given for {serial}")
+        reason = keyring.why_missing(receipt.provider, receipt.serial)
+        findings.add("key-missing", 1, receipt.number, f"the signature by {serial} cannot be checked: {reason}")
         return "unchecked"
-    if any(verifies(key, receipt.jws.rpartition(".")[0].encode(), receipt.signature) for key in keys):
+    if any(verifies(load_key(key), receipt.jws.rpartition(".")[0].encode(), receipt.signature) for key in keys):
         return "valid"
-    findings.add("signature", 1, receipt.number, f"the signature is not valid for the key of {serial}")
+    cause = signing_mistake(receipt, keys) or keyring.why_wrong(receipt.provider, receipt.serial)
+    hint = f": {cause}" if cause else ""
+    findings.add("signature", 1, receipt.number, f"the signature is not valid for the key of {serial}{hint}")
     return "invalid"

@@ -2,31 +2,21 @@
 
 from __future__ import annotations
 
-import json
 import re
 from collections.abc import Iterable
-from contextlib import suppress
 from typing import NamedTuple
 
 from cryptography import x509
 from cryptography.exceptions import InvalidSignature
 
 from rksv._internal import files, pem
-from rksv._internal.files import Path
-from rksv._internal.pem import UNREADABLE
-from rksv._internal.text import printable
+from rksv._internal.pem import UNREADABLE, any_base64
+from rksv._internal.text import quoted
+from rksv.audit.container import Container, Key, key_of, keys_in, read_container
 from rksv.errors import InputError
-from rksv.receipt import counter
-from rksv.receipt.identity import CLOSED_SYSTEM, Identity, as_p256, public_der
+from rksv.receipt.identity import CLOSED_SYSTEM, Identity
 
 _MAX_PATH = 8
-
-
-class Key(NamedTuple):
-    #: DER; None if the entry is unreadable or not P-256.
-    public: bytes | None
-    certificate: x509.Certificate | None = None
-    from_export: bool = False
 
 
 class Lookup(NamedTuple):
@@ -38,21 +28,6 @@ class Lookup(NamedTuple):
 
 def _hex(serial: str) -> str:
     return serial.lower().lstrip("0")
-
-
-def _usable(key: object) -> bytes | None:
-    p256 = as_p256(key)
-    return public_der(p256) if p256 else None
-
-
-def _key_of(certificate: x509.Certificate, from_export: bool = False) -> Key:
-    with suppress(*UNREADABLE):
-        return Key(_usable(certificate.public_key()), certificate, from_export)
-    return Key(None, certificate, from_export)
-
-
-def _keys_in(data: bytes) -> list[Key]:
-    return [*map(_key_of, pem.certificates(data)), *(Key(_usable(key)) for key in pem.public_keys(data))]
 
 
 def _issued_by(certificate: x509.Certificate, issuer: x509.Certificate) -> bool:
@@ -74,6 +49,7 @@ class Keyring:
     def __init__(self) -> None:
         self.aes_key: bytes | None = None
         self.roots: list[x509.Certificate] = []
+        self.containers: list[Container] = []
         self._by_id: dict[str, Key] = {}
         self._given: list[Key] = []
         self._exported: dict[str, Key] = {}
@@ -86,50 +62,34 @@ class Keyring:
         self._by_id[identity.serial] = Key(identity.public_key, certificates[0])
         self._issuers[identity.serial] = [each for der in identity.chain for each in pem.certificates(der)]
 
-    def add_file(self, path: Path) -> None:
+    def add_file(self, data: bytes, name: str, from_export: bool = False) -> None:
         """A key container, certificates or public keys in PEM or DER, or an AES key in Base64."""
-        data, name = files.read_bytes(path), printable(path)
-        text = (files.decode(data) or "").strip()
+        text = (files.decode(data) or "").strip("\0 \t\r\n")
         if text.startswith("{"):
-            self._add_container(text, name)
-        elif re.fullmatch(r"[A-Za-z0-9+/]{43}=", text):
+            container = read_container(text, name)
+            self.containers.append(container)
+            self._by_id |= {key_id: key._replace(from_export=from_export) for key_id, key in container.keys.items()}
+            if container.aes_key:
+                self._set_aes_key(container.aes_key, name)
+        elif re.fullmatch(r"[A-Za-z0-9+/_-]{43}=?", text):
             self._set_aes_key(text, name)
-        elif keys := _keys_in(data):
+        elif keys := keys_in(data):
             self._given += keys
         else:
             raise InputError(f"{name} is no key container, certificate, public key or AES key")
 
-    def _set_aes_key(self, text: str, name: str) -> None:
-        try:
-            key = counter.parse_key(text)
-        except InputError as error:
-            raise InputError(f"{name}: {error}") from None
+    def _set_aes_key(self, text: object, name: str) -> None:
+        key = any_base64("".join(text.split())) if isinstance(text, str) else None
+        if key is None or len(key) != 32:
+            raise InputError(f"{name}: the AES key must be 32 bytes, written as 44 characters of Base64")
         if self.aes_key not in (None, key):
             raise InputError(f"{name} holds another AES key than the file before it; a register has one")
         self.aes_key = key
 
-    def _add_container(self, text: str, name: str) -> None:
-        try:
-            container = json.loads(text)
-        except json.JSONDecodeError as error:
-            raise InputError(f"{name} is not valid JSON at line {error.lineno}, column {error.colno}") from None
-        except (ValueError, RecursionError):
-            raise InputError(f"{name} is not a key container") from None
-        members = {key.lower(): value for key, value in container.items()}
-        entries = members.get("certificateorpublickeymap") or {}
-        if not isinstance(entries, dict) or not members.keys() & {"base64aeskey", "certificateorpublickeymap"}:
-            raise InputError(f'{name} is no key container: it needs "base64AESKey" or "certificateOrPublicKeyMap"')
-        if members.get("base64aeskey"):
-            self._set_aes_key(members["base64aeskey"], name)
-        for key_id, entry in entries.items():
-            value = entry.get("signatureCertificateOrPublicKey") if isinstance(entry, dict) else None
-            found = _keys_in(value.encode(errors="replace")) if isinstance(value, str) else []
-            self._by_id[key_id] = found[0] if found else Key(None)
-
     def add_from_export(self, certificate: str, issuers: Iterable[str]) -> None:
         if certificate not in self._exported:
             found = pem.certificates(certificate.encode(errors="replace"))
-            self._exported[certificate] = _key_of(found[0], True) if found else Key(None, None, True)
+            self._exported[certificate] = key_of(found[0], True) if found else Key(None, None, True)
             if found:
                 chain = [each for text in issuers for each in pem.certificates(text.encode(errors="replace"))]
                 self._issuers.setdefault(f"{found[0].serial_number:x}", chain)
@@ -157,6 +117,31 @@ class Keyring:
             if nameless:
                 return Lookup(nameless)
         return Lookup()
+
+    def why_missing(self, provider: str, serial: str) -> str:
+        if unusable := self.look_up(provider, serial).keys:
+            return unusable[0].flaw or "its key is unreadable or not P-256"
+        holdings = [container.holdings() for container in self.containers[:3]]
+        return "; ".join(["no certificate or key was given for it", *holdings])
+
+    def why_wrong(self, provider: str, serial: str) -> str | None:
+        """Only for a failed signature: in the ministry's own samples, ids are not the certificates' serials."""
+        key = self._by_id.get(serial)
+        if key and key.certificate and key.container_id and provider != CLOSED_SYSTEM:
+            actual = key.certificate.serial_number
+            if _hex(serial) not in (f"{actual:x}", str(actual)):
+                return f"the certificate under that id in the key container has another serial, {actual:x}"
+        return None
+
+    def quirk(self, provider: str, serial: str, key: Key) -> str | None:
+        """Why the ministry's verifier would not take this key from its container."""
+        if key.container_id is None:
+            return None
+        if key.container_id != serial:
+            return f"the key container has it under the id {quoted(key.container_id)}, and the two must be spelt alike"
+        if (provider == CLOSED_SYSTEM) == bool(key.certificate):
+            return f"the key container must hold a {'bare public key' if key.certificate else 'certificate'} for it"
+        return key.flaw
 
     def identity(self, provider: str, serial: str) -> Identity | None:
         """For keeping a foreign unit beside its receipts."""

@@ -1,11 +1,80 @@
-"""The mistakes that tills have made with the chain value (Z 4)."""
+"""The audit of the chain value (Z 4), and the mistakes that tills have made with it."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
+from hashlib import sha256
 
+from rksv._internal.text import quoted
+from rksv.audit.findings import Current
+from rksv.dep.parser import Parsed
 from rksv.receipt import codes
+
+_MAX_LOOSE_ENDS = 10_000
+
+
+class Links:
+    def __init__(self, here: Current) -> None:
+        self._here = here
+        #: The chain value that the next receipt must have.
+        self.expected = ""
+        self._previous = Parsed("")
+        self._damaged = False
+        #: The chain value that the first receipt of the current outage had, and the one that it gave.
+        self._before_outage: tuple[str, ...] = ()
+        #: Hashes of receipts that the next one did not continue, with the position of that break.
+        self._loose_ends: dict[str, int] = {}
+
+    def follow(self, receipt: Parsed, hashed: str, damaged: bool) -> None:
+        if receipt.signed:
+            self._before_outage = ()
+        elif not self._before_outage:
+            self._before_outage = (receipt.link, hashed)
+        self._previous, self.expected, self._damaged = receipt, hashed, damaged
+
+    def is_excused(self, receipt: Parsed) -> bool:
+        """Whether an earlier finding explains why this receipt does not continue the one before."""
+        return self._damaged or not receipt.link
+
+    def name_mistake(self, receipt: Parsed, used_at: int) -> bool:
+        """Whether the till hashed the wrong thing, so that nothing is missing."""
+        mistake = _mistake(receipt.link, self._previous)
+        stalled = self._before_outage + (() if receipt.signed else (self._previous.link,))
+        if not mistake and not used_at and receipt.link in stalled:
+            mistake = "the chain stalls in an outage; unsigned receipts are chained like any other"
+        if mistake:
+            self._here.find("chain", mistake, mistake)
+        return bool(mistake)
+
+    def explain_break(self, receipt: Parsed, hashed: str, used_at: int) -> None:
+        here = self._here
+        if receipt.link in self._loose_ends:
+            broke_at = self._loose_ends.pop(receipt.link)
+            if not used_at:
+                message = f"receipts are out of order: the one that belongs here is at position {here.position}"
+                here.findings.reword("chain", broke_at, message)
+        elif receipt.link == codes.link(receipt.register):
+            here.find("start", "a second start receipt: the chain begins again, and a register has only one")
+        elif hashed == self.expected:
+            here.find("number", f"the receipt {quoted(receipt.number)} is in the export twice")
+        elif used_at:
+            here.find(
+                "number",
+                f"the number {quoted(receipt.number)} was used at position {used_at}, and the chain breaks here:"
+                " the receipt is in the export twice, or the till went on from a restored backup",
+            )
+        else:
+            here.find("chain", "the chain value is not the previous receipt's hash: one is missing, changed or moved")
+        if len(self._loose_ends) < _MAX_LOOSE_ENDS:
+            self._loose_ends[self.expected] = here.position
+
+
+def hashed_twice(text: str) -> set[str]:
+    """The chain values of tills that hash a hash again, as bytes or as text."""
+    digest = sha256(text.encode()).digest()
+    forms = (digest, digest[:8], digest.hex().encode(), codes.b64(digest).encode(), codes.link(text).encode())
+    return set(map(codes.hash_prefix, forms))
 
 
 def _candidates(previous: str) -> Iterator[tuple[str, str]]:
@@ -24,12 +93,16 @@ def _candidates(previous: str) -> Iterator[tuple[str, str]]:
         yield codes.payload_of(previous), "chained over the previous receipt's payload, not its whole JWS"
 
 
-def name_mistake(link: str, previous: str) -> str | None:
+def _mistake(link: str, previous: Parsed) -> str | None:
     """What the till hashed in place of the previous JWS, if it is a known mistake."""
-    for text, mistake in _candidates(previous):
+    for text, mistake in _candidates(previous.jws):
         if codes.link(text) == link:
             return mistake
+    if previous.spaced and codes.link(previous.spaced) == link:
+        return "chained over the previous receipt with its white space, which is no part of a JWS"
+    if link in hashed_twice(previous.jws):
+        return "the previous receipt was hashed twice: the chain value is the hash of its hash"
     with suppress(ValueError):
-        if codes.hash_prefix(codes.from_b64url(previous.rpartition(".")[2])) == link:
+        if codes.hash_prefix(codes.from_b64url(previous.jws.rpartition(".")[2])) == link:
             return "chained over the previous receipt's signature alone, not its whole JWS"
     return None

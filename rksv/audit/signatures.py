@@ -24,6 +24,7 @@ T = TypeVar("T")
 #: Candidate public keys, the signed text and the signature.
 Job = tuple[tuple[bytes, ...], str, bytes]
 
+INVALID, UNCHECKED = -1, -2
 _MAX_WORKERS = 8
 #: Starting workers pays off only for more than this many batches.
 _BATCHES_ALONE = 1
@@ -32,10 +33,10 @@ _key = lru_cache(maxsize=256)(load_key)
 
 
 def check(jobs: list[Job]) -> list[int]:
-    """For each job, the index of the key that made the signature, or -1."""
+    """For each job, the index of the key that made the signature, ``INVALID``, or ``UNCHECKED`` if it has none."""
     results = []
     for keys, text, signature in jobs:
-        data, found = text.encode(), -1
+        data, found = text.encode(), INVALID if keys else UNCHECKED
         for index, key in enumerate(keys):
             if verifies(_key(key), data, signature):
                 found = index

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
+from rksv.audit.findings import Current
 from rksv.dep.parser import Parsed
 from rksv.receipt.amounts import FIELDS, format_cents
 from rksv.receipt.counter import CounterCipher, unmask
 
 _ZERO_FIELD = FIELDS.index("zero")
 #: A wrong key decrypts to noise, which is almost never within ten million euros of the truth.
-_NOISE = 10**9
-WRONG_KEY = "the counter decrypts to noise: the AES key is wrong, or the IV is not made of register id and number"
+NOISE = 10**9
+_WRONG_KEY = "the counter decrypts to noise: the AES key is wrong, or the IV is not made of register id and number"
 
 
 class Totals:
     """Follows the running total. After a mismatch it accepts either the true sum or the till's."""
 
-    def __init__(self, aes_key: bytes) -> None:
-        self._cipher = CounterCipher(aes_key)
+    def __init__(self, here: Current, aes_key: bytes | None) -> None:
+        self._here = here
+        self._cipher = CounterCipher(aes_key) if aes_key else None
         self.compared = 0
         self._matched = False
         self.restart(None)
@@ -26,10 +28,15 @@ class Totals:
         self._total = total
         self._drift = self._zero = self._training = self._storno = 0
 
-    def check(self, receipt: Parsed) -> tuple[str, str] | None:
-        """Cause and message of a mismatch. The cause is empty unless it is a known mistake."""
+    def read(self, receipt: Parsed) -> int | None:
+        if self._cipher and receipt.counter:
+            return self._cipher.decrypt(receipt.register, receipt.number, receipt.counter)
+        return None
+
+    def check(self, receipt: Parsed) -> int | None:
+        """Returns the receipt's own counter, if it can be read."""
         cents = receipt.cents
-        if cents is None or not (receipt.kind and receipt.register and receipt.number):
+        if self._cipher is None or cents is None or not (receipt.kind and receipt.register and receipt.number):
             self.restart(None)
             return None
         amount = sum(cents)
@@ -44,24 +51,26 @@ class Totals:
             return None
         pad = self._cipher.keystream(receipt.register, receipt.number)
         value, total = unmask(receipt.counter, pad[: len(receipt.counter)]), self._total
-        if total is None:
-            self.restart(value)
-            return None
-        self.compared += 1
+        self.compared += total is not None
         if value == total:
             self._matched = self._matched or total != 0
             self._drift = 0
-            return None
-        if self._drift and value == total + self._drift:
+        elif total is None or (self._drift and value == total + self._drift):
             self.restart(value)
+        elif self._mismatch(value, total, self._name(value, total, receipt.counter, pad)) == _WRONG_KEY:
             return None
-        difference = f"the counter is {format_cents(value)}, but the amounts add up to {format_cents(total)}"
-        if mistake := self._name(value, total, receipt.counter, pad):
-            return mistake, f"{difference}: {mistake}"
-        self._drift = value - total
-        if not self._matched and abs(value - total) > _NOISE:
-            return WRONG_KEY, WRONG_KEY
-        return "", difference
+        return value
+
+    def _mismatch(self, value: int, total: int, mistake: str | None) -> str:
+        message = f"the counter is {format_cents(value)}, but the amounts add up to {format_cents(total)}"
+        if mistake:
+            message = f"{message}: {mistake}"
+        else:
+            self._drift = value - total
+            if not self._matched and abs(value - total) > NOISE:
+                message = mistake = _WRONG_KEY
+        self._here.find("counter", message, mistake or "", self.compared)
+        return message
 
     def _name(self, value: int, total: int, counter: bytes, pad: bytes) -> str | None:
         size = len(counter)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from dataclasses import asdict
+from typing import Any
 
 import click
 
@@ -32,9 +33,24 @@ _keys_option = click.option(
 )  # fmt: skip
 
 
-def finding_line(finding: rksv.Finding) -> str:
+language_option = click.option(
+    "--language", type=click.Choice(["de", "en"]), default="de", show_default=True, help="The page's language."
+)
+
+
+def finding_line(finding: rksv.Finding, with_file: bool = False) -> str:
     number = f" (receipt {clipped(finding.number, 60)})" if finding.number else ""
-    return f"{finding.severity} at {finding.position}{number}: {printable(finding.message)} [{finding.code}]"
+    place = f"{finding.position}{number}{f' in {finding.file}' if with_file and finding.file else ''}"
+    severity = "accepted fault" if finding.accepted else finding.severity
+    return f"{severity} at {place}: {printable(finding.message)} [{finding.code}]"
+
+
+def _finding_lines(report: rksv.Report) -> list[str]:
+    from rksv.audit.report import overview_of
+
+    overview = overview_of(report)
+    with_file = len(overview.files) + len(overview.unchecked.files) > 1
+    return [finding_line(finding, with_file) for finding in report.findings]
 
 
 @click.command()
@@ -43,6 +59,7 @@ def finding_line(finding: rksv.Finding) -> str:
 @click.option("--partial", is_flag=True, help="The export is of a period, and need not begin with the start receipt.")
 @click.option("--roots", multiple=True, metavar="FILE", help="Certificates must lead to one of these. May be repeated.")
 @click.option("--html", metavar="FILE", help="Also write the report as a page for a business owner or tax adviser.")
+@language_option
 @register_options
 @json_option
 def verify(
@@ -51,36 +68,40 @@ def verify(
     partial: bool,
     roots: tuple[str, ...],
     html: str | None,
+    language: str,
     store: str,
     register_id: str | None,
     as_json: bool,
 ) -> None:
     """Audit any maker's DEP-7 export or list of QR texts.
 
-    Several files are one chain, in the order given. With none, the store is audited.
+    Several files, a folder or a ZIP archive are one chain, in any order. With none, the store is audited.
     """
-    from rksv.register.auditing import verify_store
-    from rksv.render.audit_page import audit_page
-
     if html and any(files.same_file(html, each) for each in (*exports, *keys, *roots)):
         raise InputError(f"the page would replace {printable(html)}, which is being read")
     if exports:
-        report = rksv.verify(exports, keys=keys, partial=partial, roots=roots)
+        report = rksv.verify(exports, keys=keys, partial=partial, roots=roots, register=register_id)
     else:
+        from rksv.register.auditing import verify_store
+
         report = verify_store(store, register_id, keys, roots)
     if html:
-        save(html, audit_page(report))
+        from rksv.render.audit_page import audit_page
+
+        save(html, audit_page(report, language))
     say_json(report.to_dict()) if as_json else _report_text(report)
     sys.exit(0 if report.valid else INVALID)
 
 
 def _report_text(report: rksv.Report) -> None:
-    for finding in report.findings:
-        say(finding_line(finding))
+    for line in _finding_lines(report):
+        say(line)
+    accepted = sum(finding.accepted for finding in report.findings)
+    old = f" {counted(accepted, 'accepted fault')}," if accepted else ""
     errors = sum(finding.severity == "error" for finding in report.findings)
     say(
         f"{'Valid' if report.valid else 'NOT VALID'}: {counted(report.receipts, 'receipt')},"
-        f" {counted(errors, 'error')}, {counted(len(report.findings) - errors, 'warning')}."
+        f" {counted(errors, 'error')},{old} {counted(len(report.findings) - errors - accepted, 'warning')}."
         f" Checked {counted(report.signatures_checked, 'signature')} and {counted(report.counters_checked, 'counter')}."
     )
     for item in report.unchecked:
@@ -119,20 +140,24 @@ def inspect(code: str, keys: tuple[str, ...], as_json: bool) -> None:
     metavar="KEYS",
     help="The key container, or certificates and the AES key. May be repeated.",
 )
+@click.option("--accept-findings", is_flag=True, help="Continue a chain that has old faults, and record them.")
 @signer_option
 @store_option
-def import_(exports: tuple[str, ...], keys: tuple[str, ...], signer: str | None, store: str) -> None:
+def import_(
+    exports: tuple[str, ...], keys: tuple[str, ...], accept_findings: bool, signer: str | None, store: str
+) -> None:
     """Continue a chain that another till made.
 
     The export is verified and stored byte for byte. If the store has the register already, it
     catches up with the export, and --signer is not needed.
     """
+    accepting: dict[str, Any] = {"accept_findings": True} if accept_findings else {}
     try:
-        with rksv.Register.take_over(store, exports, keys=keys, signer=signer) as register:
+        with rksv.Register.take_over(store, exports, keys=keys, signer=signer, **accepting) as register:
             state = register.status()
     except InvalidExportError as refusal:
-        for finding in refusal.report.findings:
-            tell(finding_line(finding))
+        for line in _finding_lines(refusal.report):
+            tell(line)
         raise
     say(
         f"{printable(state.register)} has {counted(state.receipts, 'receipt')} in the store.\n"

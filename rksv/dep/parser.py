@@ -8,6 +8,7 @@ from binascii import a2b_base64
 from datetime import datetime
 from typing import NamedTuple
 
+from rksv._internal.pem import any_base64
 from rksv._internal.text import quoted
 from rksv.receipt import codes, counter
 from rksv.receipt.amounts import FIELDS, NO_AMOUNTS, Cents, read_cents
@@ -24,6 +25,7 @@ _TIME = re.compile(r"([0-9]{4})-([0-9]{1,2})-([0-9]{1,2})T([0-9]{1,2}):([0-9]{1,
 _SUITE = re.compile(r"R1-(AT(?:0|[1-9][0-9]*))")
 _HEX = re.compile(r"[0-9A-Fa-f]+")
 _URL_SAFE = re.compile(r"[A-Za-z0-9_-]*")
+_SPACE = re.compile(r"[ \t\r\n]")
 _FLAWLESS = re.compile(
     rf"_R1-(AT0|AT[1-9][0-9]*)_([^_]+)_([^_]+)_([0-9]{{4}}-[0-9]{{2}}-[0-9]{{2}}T(?:[01][0-9]|2[0-3]):[0-9]{{2}}:[0-9]{{2}})"
     rf"_({_AMOUNT}(?:_{_AMOUNT}){{4}})_([A-Za-z0-9+/=]+)_([^_]+)_([A-Za-z0-9+/]{{10}}[AEIMQUYcgkosw048]=)"
@@ -54,6 +56,8 @@ class Parsed(NamedTuple):
     link: str = ""
     signed: bool = True
     signature: bytes | None = None
+    #: The JWS as it was written, if that was with white space.
+    spaced: str = ""
 
 
 def malformed(text: str, cause: str, message: str) -> Parsed:
@@ -118,12 +122,22 @@ class _Examination:
         if form_of(jws) != "jws":
             self._note("qr-for-jws", "this is QR text; an export holds each receipt as a compact JWS")
             return self.code(jws)
-        parts = jws.split(".")
+        # The ministry's verifier reads through white space, and hashes the JWS without it.
+        bare = _SPACE.sub("", jws)
+        parts = bare.split(".")
+        is_jws = bare.startswith("eyJ") or (len(parts) == 3 and parts[1].startswith("X1I"))  # _R
+        if not is_jws:
+            return _no_code(jws)
+        if bare != jws:
+            return self.jws(bare)._replace(spaced=jws)
         if len(parts) != 3:
             return malformed(jws, "parts", f"a compact JWS has 3 parts between dots, and this has {len(parts)}")
         header, payload, signature = map(self._jws_part, parts, ("header", "payload", "signature"))
         if header is not None and codes.b64url(header) != codes.HEADER:
             self._note("header", f'the JWS header is {_header_text(header)}; it must be exactly {{"alg":"ES256"}}')
+        if payload and (inner := _encoded_twice(payload)).startswith(b"_R"):
+            self._note("payload-twice", "the payload is Base64-encoded twice")
+            payload = inner
         try:
             parsed = self._payload(payload.decode()) if payload is not None else Parsed("")
         except UnicodeDecodeError:
@@ -134,6 +148,8 @@ class _Examination:
     def code(self, text: str) -> Parsed:
         if refused := _unfit(text):
             return refused
+        if text.count("_") < 3 and not text.startswith(("_R", "R1-")):
+            return _no_code(text)
         if not text.startswith("_"):
             self._note("lead", "the code must begin with an underscore")
             text = "_" + text
@@ -153,7 +169,7 @@ class _Examination:
         parsed = self._payload(payload, 1)
         if ending.startswith("eyJ") and ending.count(".") == 2:
             self._note("whole-jws", "a whole JWS stands in place of the signature; only its third part belongs there")
-            signature = _loosely(ending.rpartition(".")[2])
+            signature = any_base64(ending.rpartition(".")[2])
         elif ending == codes.OUTAGE_WORDS:
             self._note("outage-words", "the outage words must be written in Base64")
             signature = _OUTAGE
@@ -162,6 +178,9 @@ class _Examination:
         return self._finish(parsed, f"{codes.signing_input(payload)}.{codes.b64url(signature or b'')}", signature)
 
     def _finish(self, parsed: Parsed, jws: str, signature: bytes | None) -> Parsed:
+        if signature and len(signature) != 64 and ((inner := _encoded_twice(signature)) == _OUTAGE or len(inner) == 64):
+            self._note("signature-twice", "the signature is Base64-encoded twice")
+            signature = inner
         signed = signature != _OUTAGE
         if signed and signature is not None and len(signature) != 64:
             self._note(f"signature-{len(signature)}", _wrong_length(signature))
@@ -170,7 +189,7 @@ class _Examination:
         return parsed._replace(jws=jws, problems=problems, signed=signed, signature=signature if signed else None)
 
     def _jws_part(self, text: str, name: str) -> bytes | None:
-        raw = _loosely(text)
+        raw = any_base64(text)
         if raw is None:
             self._note(f"{name}-base64", f"the JWS {name} is not Base64")
         elif "=" in text:
@@ -182,7 +201,7 @@ class _Examination:
         return raw
 
     def _standard(self, text: str, name: str) -> bytes | None:
-        raw = _loosely(text)
+        raw = any_base64(text)
         if not raw:
             self._note(f"{name}-base64", f"the {name} {quoted(text)} is not Base64")
             return None
@@ -267,11 +286,14 @@ class _Examination:
         return ""
 
     def _link(self, text: str, register: str) -> str:
-        if register and (text == register or _loosely(text) in (register.encode(), register.encode()[:8])):
+        if register and (text == register or any_base64(text) in (register.encode(), register.encode()[:8])):
             self._note("unhashed", "the chain value is the register id itself; it must be its SHA-256 hash", "chain")
             return codes.link(register)
         raw = self._standard(text, "chain value")
-        if raw is not None and len(raw) != 8:
+        if raw and len(raw) != 8 and len(inner := _encoded_twice(raw)) == 8:
+            self._note("link-twice", "the chain value is Base64-encoded twice")
+            raw = inner
+        elif raw is not None and len(raw) != 8:
             self._note("link-length", f"the chain value has {len(raw)} bytes; it must be the hash's first 8")
         return codes.b64(raw) if raw and len(raw) == 8 else ""
 
@@ -284,10 +306,16 @@ def _unfit(text: str) -> Parsed | None:
     return None if text else malformed("", "empty", "the receipt is empty")
 
 
-def _loosely(text: str) -> bytes | None:
-    """Base64 of either alphabet, padded or not."""
-    bare = text.rstrip("=")
-    return codes.from_b64url(bare) if re.fullmatch(r"[A-Za-z0-9+/_-]*", bare) and len(bare) % 4 != 1 else None
+def _encoded_twice(raw: bytes) -> bytes:
+    """What is left if the decoded bytes are Base64 once more; empty if they are not."""
+    return any_base64(raw.decode("latin-1")) or b""
+
+
+def _no_code(text: str) -> Parsed:
+    if _encoded_twice(text.encode()).startswith((b"eyJ", b"_R1-")):
+        return malformed(text, "code-twice", "the whole receipt is Base64-encoded twice, or once too often")
+    message = f"{quoted(text)} is no receipt code: QR text begins with _R1-, and a JWS has 3 parts and begins with eyJ"
+    return malformed(text, "no-code", message)
 
 
 def _header_text(header: bytes) -> str:

@@ -7,9 +7,7 @@ from collections.abc import Iterator
 from typing import NamedTuple, TextIO
 
 from rksv._internal import files, jsonstream
-from rksv._internal.files import Path
 from rksv._internal.jsonstream import Events, members, skip
-from rksv._internal.text import printable
 from rksv.errors import InputError
 
 GROUPS, RECEIPTS = "Belege-Gruppe", "Belege-kompakt"
@@ -36,24 +34,36 @@ class AnyForm(str):
     __slots__ = ()
 
 
-Item = str | NotText | Certificates
+class Oddity(NamedTuple):
+    """A departure from the format that leaves the receipts readable."""
+
+    cause: str
+    message: str
 
 
-def read(path: Path) -> Iterator[Item]:
+class NoExport(InputError):
+    """The file is something else, and not a damaged export."""
+
+
+Item = str | NotText | Certificates | Oddity
+_STOPS = "the ministry's verifier stops at that"
+
+
+def read(file: TextIO, name: str) -> Iterator[Item]:
     """Receipts in their order, and each group's certificates where that group ends."""
-    name = printable(path)
-    with files.open_text(path) as file:
-        first = file.read(4096).lstrip()[:3]
-        file.seek(0)
-        if first.startswith(("{", "[")):
-            events = jsonstream.events(file, name)
-            yield from _document(events, name)
-            for _ in events:  # so that anything after the end is noticed
-                pass
-        elif re.match(r'"?(_R|ey)', first):
-            yield from _lines(file, name)
-        else:
-            raise InputError(f"{name} is {'neither a DEP-7 export nor a list of codes' if first else 'empty'}")
+    first = file.read(4096).lstrip()[:4]
+    file.seek(0)
+    if first.startswith(("{", "[")):
+        if file.encoding == "cp1252":
+            yield Oddity("encoding", f"the file is in Windows-1252 and not UTF-8; {_STOPS}")
+        events = jsonstream.events(file, name, padded=True)
+        yield from _document(events, name)
+        for _ in events:  # so that anything after the end is noticed
+            pass
+    elif re.match(r'"?(_R|ey)', first):
+        yield from _lines(file, name)
+    else:
+        raise NoExport(f"{name} is {'neither a DEP-7 export nor a list of codes' if first else 'empty'}")
 
 
 def _lines(file: TextIO, name: str) -> Iterator[Item]:
@@ -75,7 +85,7 @@ def _strings(events: Events) -> Iterator[str | NotText]:
 
 def _document(events: Events, name: str) -> Iterator[Item]:
     if next(events)[0] == "start_array":
-        yield from (AnyForm(each) if isinstance(each, str) else each for each in _strings(events))
+        yield from (AnyForm(each.strip()) if isinstance(each, str) else each for each in _strings(events))
         return
     found = False
     hint = ""
@@ -90,32 +100,48 @@ def _document(events: Events, name: str) -> Iterator[Item]:
         for number, (opening, _) in enumerate(events, 1):
             if opening == "end_array":
                 break
-            if opening != "start_map":
+            if opening == "null":
+                yield Oddity("null", f"group {number} is null; {_STOPS}")
+            elif opening == "start_map":
+                yield from _group(events, name, f"group {number}")
+            else:
                 raise InputError(f"{name}: group {number} is not an object")
-            yield from _group(events, f"{name}: group {number}")
     if not found:
-        raise InputError(f'{name} is no DEP-7 export: it has no "{GROUPS}"{hint}')
+        raise NoExport(f'{name} is no DEP-7 export: it has no "{GROUPS}"{hint}')
 
 
-def _group(events: Events, place: str) -> Iterator[Item]:
-    certificate, issuers, lists, others = "", list[str](), 0, False
+def _group(events: Events, name: str, group: str) -> Iterator[Item]:
+    certificate, issuers, listed, others, receipts = "", list[str](), "", False, 0
     for member, event, value in members(events):
         if member == RECEIPTS:
-            lists += 1
-            if lists > 1 or event not in ("start_array", "null"):
-                raise InputError(f'{place} must have "{RECEIPTS}" once, and as a list')
-            if event == "start_array":
-                yield from _strings(events)
+            if listed or event not in ("start_array", "null"):
+                raise InputError(f'{name}: {group} must have "{RECEIPTS}" once, and as a list')
+            listed = event
+            for receipt in _strings(events) if event == "start_array" else ():
+                receipts += 1
+                yield receipt
         elif member == CERTIFICATE and event == "string":
             certificate = value
         elif member == ISSUERS and event == "start_array":
             for issuer in _strings(events):
-                if isinstance(issuer, str) and len(issuers) < _MAX_ISSUERS:
+                if isinstance(issuer, NotText) and issuer.kind in ("array", "object"):
+                    yield Oddity("issuer", f'{group} has an {issuer.kind} among its "{ISSUERS}"; {_STOPS}')
+                elif isinstance(issuer, str) and len(issuers) < _MAX_ISSUERS:
                     issuers.append(issuer)
         else:
+            if member == ISSUERS and event != "null":
+                issuers += [value] if event == "string" else []
+                given = "as text" if event == "string" else "in another form"
+                yield Oddity("issuers", f'{group} gives its issuers, "{ISSUERS}", {given} and not as a list; {_STOPS}')
+            elif member == CERTIFICATE and event in ("start_array", "start_map"):
+                yield Oddity("certificate", f'{group} does not give its "{CERTIFICATE}" as text; {_STOPS}')
             others = others or event == "start_array"
             skip(events, event)
-    if others and not lists:  # receipts under a misspelt name must not pass for an empty group
-        raise InputError(f'{place} has no "{RECEIPTS}"')
+    if others and not listed:  # receipts under a misspelt name must not pass for an empty group
+        raise InputError(f'{name}: {group} has no "{RECEIPTS}"')
+    if listed != "start_array":
+        yield Oddity("null", f'{group} is empty: its "{RECEIPTS}" is null or missing; {_STOPS}')
+    elif not receipts:
+        yield Oddity("empty", f"{group} is empty: it holds no receipts")
     if certificate.strip():
         yield Certificates(certificate, tuple(issuers))

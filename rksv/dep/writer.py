@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Iterable, Mapping
 from itertools import groupby
+from json.encoder import encode_basestring_ascii as _as_json
 from operator import itemgetter
 from typing import IO
 
@@ -21,7 +22,7 @@ def write_export(file: IO[bytes], receipts: Iterable[tuple[str, str]], identitie
         issuers = json.dumps([b64(each) for each in identity.chain] if identity else [])
         opening = f'{{"Signaturzertifikat": "{certificate}",\n"Zertifizierungsstellen": {issuers},\n"Belege-kompakt": ['
         file.write(f"{',' if index else ''}\n{opening}".encode())
-        file.writelines(f'{"," if place else ""}\n"{jws}"'.encode() for place, (_, jws) in enumerate(group))
+        file.writelines(f"{',' if place else ''}\n{_as_json(jws)}".encode() for place, (_, jws) in enumerate(group))
         file.write(b"\n]}")
     file.write(b"\n]}\n")
 

@@ -5,82 +5,28 @@ from __future__ import annotations
 import json
 import logging
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Iterator
+from contextlib import ExitStack, closing
 from itertools import islice
-from typing import NamedTuple, cast
+from typing import cast
 
 from rksv._internal.files import Path, check_path
 from rksv._internal.spool import Spool
-from rksv._internal.text import counted, quoted
-from rksv.audit.auditor import audit
-from rksv.audit.verifying import gather
+from rksv._internal.text import quoted
 from rksv.chain.head import Head
-from rksv.chain.rules import Setup
-from rksv.dep.parser import Parsed
-from rksv.errors import ConflictError, InputError, InvalidExportError
+from rksv.errors import ConflictError, InputError
 from rksv.receipt import vienna
-from rksv.receipt.identity import Identity
 from rksv.receipt.model import Entry, Kind
-from rksv.register import creating
+from rksv.register import accepting, creating
+from rksv.register.foreign import AuditedChain, Imported
+from rksv.register.foreign import read as read
 from rksv.register.signers import NewUnit
 from rksv.signers.units import check_successor
 from rksv.stores import is_postgres, open_store
-from rksv.stores.contract import IMPORT_TOPIC, Note, Store, UnitRow
+from rksv.stores.contract import EXPORT_TOPIC, IMPORT_TOPIC, Note, Store, UnitRow
 from rksv.stores.ledger import Ledger, Roles
 
 log = logging.getLogger("rksv")
-
-
-class _Imported(NamedTuple):
-    number: str
-    #: sale, storno, training or zero.
-    kind: str
-    time: str
-    total: int
-    serial: str
-    signed: bool
-    jws: str
-
-
-class AuditedChain(NamedTuple):
-    setup: Setup
-    lines: Spool[_Imported]
-    identities: list[Identity]
-    now: int
-
-
-@contextmanager
-def read(exports: Path | Sequence[Path], keys: Path | Sequence[Path], now: int) -> Iterator[AuditedChain]:
-    receipts, keyring = gather(exports, keys)
-    if keyring.aes_key is None:
-        raise InputError("continuing a chain needs its AES key, and the key files hold none")
-    providers: dict[str, str] = {}
-    counter_bytes = total = 0
-    with closing(Spool[_Imported]()) as lines:
-
-        def keep(receipt: Parsed) -> None:
-            nonlocal counter_bytes, total
-            if receipt.kind != "training":
-                total += sum(receipt.cents or ())
-            counter_bytes = len(receipt.counter or b"") or counter_bytes
-            providers.setdefault(receipt.serial, receipt.provider)
-            fields = (receipt.number, receipt.kind, receipt.time, total, receipt.serial, receipt.signed)
-            lines.append(_Imported(*fields, receipt.jws))
-
-        report = audit(receipts, keyring, each=keep)
-        if errors := [finding for finding in report.findings if finding.severity == "error"]:
-            refusal = InvalidExportError(
-                f"the export has {counted(len(errors), 'error')} and was not imported."
-                f" The first, at position {errors[0].position}: {errors[0].message}"
-            )
-            refusal.report = report
-            raise refusal
-        for finding in report.findings:
-            log.warning("position %d: %s", finding.position, finding.message)
-        found = (keyring.identity(provider, serial) for serial, provider in providers.items())
-        setup = Setup(report.register or "", keyring.aes_key, counter_bytes)
-        yield AuditedChain(setup, lines, [identity for identity in found if identity], now)
 
 
 def store(location: Path, chain: AuditedChain, new: NewUnit | None) -> Ledger:
@@ -110,8 +56,15 @@ def _add(target: Store, chain: AuditedChain, new: NewUnit) -> Ledger:
         with target.transaction(whole_store=True):
             ledger = Ledger.add(target, chain.setup, Roles(new.assignment), units, entries, head)
             ledger.note(Note(chain.now, IMPORT_TOPIC, str(head.position), "taken over"))
+            _note_export(ledger, chain)
+            accepting.record(ledger, len(chain.lines), chain.errors, chain.now)
             creating.note_adoption(ledger, new, chain.now)
     return ledger
+
+
+def _note_export(ledger: Ledger, chain: AuditedChain) -> None:
+    """These receipts came from an export, so none is due for them."""
+    ledger.note(Note(chain.now, EXPORT_TOPIC, f"1-{len(chain.lines)}", "imported"))
 
 
 def _catch_up(ledger: Ledger, chain: AuditedChain, new: NewUnit | None) -> None:
@@ -136,6 +89,8 @@ def _catch_up(ledger: Ledger, chain: AuditedChain, new: NewUnit | None) -> None:
             if len(entries):
                 ledger.append(entries, head)
                 ledger.note(Note(chain.now, IMPORT_TOPIC, str(head.position), "caught up"))
+                _note_export(ledger, chain)
+            accepting.record(ledger, len(chain.lines), chain.errors, chain.now)
             if new and new.assignment != roles.signer:
                 creating.adopt(ledger, new, chain.now)
         last = ledger.entry_at(head.position).serial
@@ -143,7 +98,7 @@ def _catch_up(ledger: Ledger, chain: AuditedChain, new: NewUnit | None) -> None:
             log.warning("the last receipt is by the unit %s, which is not this store's signer", last)
 
 
-def _classify(head: Head, lines: Iterator[_Imported], now: int, entries: Spool[Entry]) -> Head:
+def _classify(head: Head, lines: Iterator[Imported], now: int, entries: Spool[Entry]) -> Head:
     line = next(lines, None)
     while line:
         following = next(lines, None)
@@ -160,7 +115,7 @@ def _classify(head: Head, lines: Iterator[_Imported], now: int, entries: Spool[E
     return head
 
 
-def _kind(head: Head, line: _Imported, following: _Imported | None) -> tuple[Kind, str | None]:
+def _kind(head: Head, line: Imported, following: Imported | None) -> tuple[Kind, str | None]:
     """An export does not say which zero receipt is which, so this goes by their place."""
     if line.kind != "zero":
         return cast(Kind, line.kind), None

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import html
+from collections.abc import Callable
 from functools import cache
 from importlib import resources
 
 import jinja2
 
-from rksv._internal.text import printable
+from rksv._internal.text import printable, quoted
+from rksv.errors import InputError
 
 
 def _source(name: str) -> str:
@@ -38,14 +39,8 @@ def render(template: str, /, **values: object) -> str:
     return _environment().get_template(template).render(values)
 
 
-def escape(value: object) -> str:
-    return html.escape(printable(value))
-
-
-def page(title: str, body: str, style: str = "") -> bytes:
-    return (
-        '<!doctype html>\n<html lang="en"><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">"""
-        f"<title>{escape(title)}</title><style>{_source('page.css')}{style}</style>\n<h1>{escape(title)}</h1>\n{body}\n</html>\n"
-    ).encode()
+def chooser(language: str) -> Callable[[str, str], str]:
+    """For templates that have each text in German and in English."""
+    if language not in ("de", "en"):
+        raise InputError(f"the language must be 'de' or 'en', not {quoted(language)}")
+    return lambda german, english: german if language == "de" else english

@@ -79,6 +79,11 @@ def test_one_chain_has_one_system_type(tmp_path):
         (Till().add(123456, amounts="1.234,56_0,00_0,00_0,00_0,00"), "amount-format", 2, "1.234,56"),
         (Till().add(100, serial=str(0x3A5F01C7)), "serial-format", 2, "FinanzOnline refuses"),
         (Till().add(100, stamp="2025-3-4T8:00:00"), "time-format", 2, "leading zeros"),
+        (Till().add(100, serial="003A5F01C7"), "key-container", 2, "under the id '3a5f01c7'"),
+        (Till().add(100, serial="abc", signed=False).add(), "serial-unknown", 2, "only the id '3a5f01c7'"),
+        (Till().add(100, number=" "), "id-format", 2, "blank"),
+        (Till().add(100, number="1 "), "id-format", 2, "only by a space from that at position 1"),
+        (Till().add(100, number="3 ").add(100), "id-format", 3, "only by a space from that at position 2"),
     ],
 )
 def test_warnings_leave_an_export_valid(tmp_path, till, code, position, words):
@@ -90,7 +95,6 @@ def test_warnings_leave_an_export_valid(tmp_path, till, code, position, words):
 @pytest.mark.parametrize(
     "till",
     [
-        Till().add(100, serial="003A5F01C7"),
         Till().add(100).add().add(100, time="2025-04-02T08:00:00"),
         Till().add(100).add(100, signed=False, time="2025-04-01T08:00:00").add(100).add().add(100),
     ],
@@ -158,7 +162,7 @@ def test_several_files_are_one_chain(tmp_path):
     for name, part in (("a", receipts[:3]), ("b", receipts[3:])):
         (tmp_path / name).write_text(json.dumps({"Belege-Gruppe": [{"Belege-kompakt": part}]}))
     assert rksv.verify(["a", "b"], keys=KEYS).valid
-    assert not rksv.verify(["b", "a"], keys=KEYS, partial=True).valid
+    assert rksv.verify(["b", "a"], keys=KEYS).valid
     period = rksv.verify("b", keys=KEYS, partial=True)
     assert (period.valid, period.counters_checked) == (True, 2)
 
@@ -260,7 +264,7 @@ def test_any_change_to_a_signed_receipt_is_found(tmp_path, index, place, text, r
     place %= len(jws)
     changed = jws[:place] + text + jws[place + removed :]
     report = audit_list([*CHAIN[:index], changed, *CHAIN[index + 1 :]], tmp_path)
-    assert [each.position for each in errors(report)] == ([] if changed == jws else [index + 1])
+    assert [each.position for each in errors(report)] == ([] if changed.replace(" ", "") == jws else [index + 1])
 
 
 @given(PLACES)
@@ -326,7 +330,7 @@ def test_text_from_an_export_stays_text(cli, tmp_path):
     page = html.parse("report.html")
     assert page.xpath("//script | //*[@src] | //*[@href]") == []
     assert "<script>alert(1)</script>" in page.findtext(".//h1")
-    assert page.xpath("//tr[td='2025-03']/td/text()") == [
+    assert page.xpath("//*[@id='turnover']//tr[td='2025-03']/td/text()") == [
         "2025-03",
         "1.236,56",
         "0,50",
@@ -335,7 +339,7 @@ def test_text_from_an_export_stays_text(cli, tmp_path):
         "0,00",
         "1.237,06",
     ]
-    assert page.xpath("//svg/@aria-label") == ["Turnover by month", "Outages over time"]
+    assert page.xpath("//svg/@aria-label") == ["Umsatz nach Monaten", "Ausfälle im Zeitverlauf"]
 
 
 def test_the_page_never_replaces_what_is_being_read(cli, tmp_path):

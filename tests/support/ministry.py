@@ -17,6 +17,14 @@ from support import ROOT, forge
 WHEEL = "odoo-addon-l10n-at-pos-rksv==19.0.1.5.4.4"
 SHA256 = "4e1f16bb3ff0b9d41de19038f31cf2ee6ca527b6d6ea44aad1326db05a4ea8f0"
 FOLDER = Path(os.environ.get("RKSV_VERIFIER", ROOT / ".cache" / "regkassen-verification-1.1.1"))
+# It reads a receipt's time in its own zone, and fails one that seems to be in the future.
+_JAVA = [
+    "java",
+    "-Duser.timezone=Europe/Vienna",
+    "-XX:TieredStopAtLevel=1",
+    "-XX:+UseSerialGC",
+    "-Dfile.encoding=UTF-8",
+]
 
 
 def fetch():
@@ -50,17 +58,32 @@ def _states(tool, source, keys):
     with tempfile.TemporaryDirectory() as scratch:
         reports = Path(scratch, "reports")
         jar = FOLDER / f"regkassen-verification-{tool}-1.1.1.jar"
-        java = ["java", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-Dfile.encoding=UTF-8", "-jar", jar]
-        # It reads a receipt's time in its own zone, and fails one that seems to be in the future.
-        java.insert(1, "-Duser.timezone=Europe/Vienna")
+        java = [*_JAVA, "-jar", jar]
         subprocess.run(
             [*java, "-f", "-i", source, "-c", keys, "-o", reports], capture_output=True, check=True, timeout=600
         )
-        return {
-            report.name: json.loads(report.read_bytes())["verificationState"]
-            for report in reports.rglob("*.json")
-            if report.name.endswith(("DEP-global.json", "_cashbox_full.json", "_dep.json"))
-        }
+        return _states_in(reports)
+
+
+def _states_in(reports):
+    return {
+        report.name: json.loads(report.read_bytes())["verificationState"]
+        for report in reports.rglob("*.json")
+        if report.name.endswith(("DEP-global.json", "_cashbox_full.json", "_dep.json"))
+    }
+
+
+def passes(folders):
+    """For each folder with a dep.json and a keys.json, whether the verifier gets through and passes it."""
+    jar = FOLDER / "regkassen-verification-depformat-1.1.1.jar"
+    if shutil.which("javac"):
+        runs = [["-cp", jar, Path(__file__).with_name("Many.java"), jar, *folders]]
+    else:
+        runs = [["-jar", jar, "-i", f / "dep.json", "-c", f / "keys.json", "-o", f / "reports"] for f in folders]
+    for run in runs:
+        subprocess.run([*_JAVA, *run], capture_output=True, timeout=600)
+    states = [_states_in(folder / "reports") for folder in folders]
+    return [each.get("DEP-global.json") == "PASS" and set(each.values()) == {"PASS"} for each in states]
 
 
 def failures(export, keys):
