@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     from rksv.batch.signing import Batch
     from rksv.chain.state import ChainState, step
     from rksv.duties.duty import Due
+    from rksv.maintenance.results import Maintenance
+    from rksv.maintenance.running import maintain
     from rksv.receipt.business import Business
     from rksv.receipt.lines import Line
     from rksv.receipt.model import Receipt
@@ -46,6 +48,7 @@ else:
         "Due": "duties.duty",
         "Finding": "audit.report",
         "Line": "receipt.lines",
+        "Maintenance": "maintenance.results",
         "Receipt": "receipt.model",
         "Register": "register.register",
         "Report": "audit.report",
@@ -54,6 +57,7 @@ else:
         "Totals": "register.totals",
         "Turnover": "register.totals",
         "backup": "register.backup",
+        "maintain": "maintenance.running",
         "step": "chain.state",
         "verify": "audit.verifying",
     }
@@ -82,6 +86,7 @@ __all__ = [
     "InputError",
     "InvalidExportError",
     "Line",
+    "Maintenance",
     "Receipt",
     "RefusedError",
     "Register",
@@ -94,6 +99,7 @@ __all__ = [
     "Turnover",
     "UnavailableError",
     "backup",
+    "maintain",
     "qr",
     "step",
     "verify",

@@ -8,9 +8,11 @@ from rksv._internal import witnesses
 from rksv._internal.files import Path
 from rksv.chain import rules
 from rksv.chain.rules import Setup
+from rksv.duties.cards import CARD_TOPIC
 from rksv.receipt.sale import Order
 from rksv.register.clock import RegisterClock
 from rksv.register.signers import NewUnit
+from rksv.signers.card_generations import generation_in_use
 from rksv.signers.units import Units, check_successor
 from rksv.stores import open_store
 from rksv.stores.contract import SIGNER_TOPIC, Note
@@ -39,6 +41,8 @@ def note_adoption(ledger: Ledger, new: NewUnit, now: int) -> None:
     """The scheme is kept because FinanzOnline asks what kind of device a unit is."""
     serial, uri = new.assignment
     ledger.note(Note(now, SIGNER_TOPIC, serial, "adopted", (uri or "").partition(":")[0]))
+    if generation := generation_in_use(new.unit.signer(), new.row.identity):
+        ledger.note(Note(now, CARD_TOPIC, serial, "generation", generation))
 
 
 def adopt(ledger: Ledger, new: NewUnit | None, now: int) -> None:
