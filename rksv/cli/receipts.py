@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import os
 import sys
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import rksv
@@ -62,13 +61,8 @@ def _rows(rows: dict[str, str | None], break_up: Callable[[str, int], list[str]]
 def _sums(receipt: rksv.Receipt) -> dict[str, str | None]:
     from rksv.receipt import taxes
 
-    cents: Counter[str] = Counter()
-    for line in receipt.lines:
-        cents[str(line.rate)] += to_cents(line.amount)
-    if not cents:
-        by_field = zip(taxes.RATE_OF_FIELD, receipt.amounts.values(), strict=True)
-        cents.update({rate: to_cents(euros) for rate, euros in by_field if euros})
-    sums = {taxes.rate_label(rate): format_cents(cents[rate]) for rate in taxes.RATES_IN_ORDER if rate in cents}
+    shares = taxes.shares_of(receipt.number, receipt.lines, tuple(map(to_cents, receipt.amounts.values())))
+    sums = {taxes.rate_label(share.rate): format_cents(share.gross) for share in shares}
     sums["Total"] = format_cents(to_cents(receipt.total))
     widest = max(map(len, sums.values()))
     return {name: figure.rjust(widest) for name, figure in sums.items()}
@@ -82,12 +76,14 @@ def _items(receipt: rksv.Receipt) -> Iterator[str]:
             yield f"{'' if place or part else 'Lines':<{_NAMES}}{text}"
 
 
-def show_receipt(receipt: rksv.Receipt) -> None:
+def show_receipt(receipt: rksv.Receipt, *, break_code: bool = False) -> None:
+    """The code of a start or annual receipt gets copied, so it stays in one piece unless asked."""
     head = {"Register": receipt.register, "Receipt": receipt.number, "Kind": receipt.kind, "Time": wall_time(receipt)}
     rows = [
         *_rows({**head, "Reference": receipt.reference, "Cancels": receipt.cancels}),
         *_items(receipt),
-        *_rows({**_sums(receipt), "Code": receipt.code}, columns.cut),
+        *_rows(_sums(receipt), columns.cut),
+        *_rows({"Code": receipt.code}, columns.cut if break_code else lambda code, _: [code]),
         *(line for notice in receipt.notices for line in columns.wrap(printable(notice), SCREEN)),
     ]
     say("\n".join(rows))

@@ -63,7 +63,7 @@ def show(
     elif as_json:
         receipts.list_receipts([receipt], True)
     else:
-        receipts.show_receipt(receipt)
+        receipts.show_receipt(receipt, break_code=True)
 
 
 def _printed(register: rksv.Register, receipt: rksv.Receipt, form: str, columns: int | None) -> str:
@@ -105,7 +105,7 @@ def cancel(
     if not as_json:
         if storno.replayed:
             write("It was cancelled before, by this storno:\n")
-        receipts.show_receipt(storno)
+        receipts.show_receipt(storno, break_code=True)
 
 
 COMMANDS = [cancel, show, list_period, totals, business]

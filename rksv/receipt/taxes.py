@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from rksv._internal.text import quoted
 from rksv.errors import StoreError
-from rksv.receipt.amounts import FIELDS, field_of_rate, to_cents
+from rksv.receipt.amounts import FIELDS, Cents, field_of_rate, to_cents
 from rksv.receipt.lines import RATES, Line, decode
 from rksv.receipt.model import Entry
 
@@ -43,12 +43,16 @@ def _tax(rate: str, gross: int) -> int | None:
 
 
 def split(entry: Entry) -> tuple[tuple[Line, ...], list[Share]]:
-    """A receipt's lines and shares. Raises ``StoreError`` rather than give figures that were not signed."""
+    """A stored receipt's lines and shares."""
     try:
         lines = decode(entry.lines)
     except ValueError:
         raise StoreError(f"the stored lines of receipt {quoted(entry.number)} are damaged") from None
-    signed = entry.cents
+    return lines, shares_of(entry.number, lines, entry.cents)
+
+
+def shares_of(number: str, lines: tuple[Line, ...], signed: Cents) -> list[Share]:
+    """Raises ``StoreError`` rather than give figures that were not signed."""
     gross: Counter[str] = Counter()
     if lines:
         fields = [0] * len(FIELDS)
@@ -57,7 +61,7 @@ def split(entry: Entry) -> tuple[tuple[Line, ...], list[Share]]:
             gross[rate] += cents
             fields[_FIELD_OF_RATE[rate]] += cents
         if tuple(fields) != signed:
-            raise StoreError(f"the stored lines of receipt {quoted(entry.number)} do not add up to what was signed")
+            raise StoreError(f"the stored lines of receipt {quoted(number)} do not add up to what was signed")
     else:
         gross.update({rate: cents for rate, cents in zip(RATE_OF_FIELD, signed, strict=True) if cents})
-    return lines, [Share(rate, gross[rate], _tax(rate, gross[rate])) for rate in RATES_IN_ORDER if rate in gross]
+    return [Share(rate, gross[rate], _tax(rate, gross[rate])) for rate in RATES_IN_ORDER if rate in gross]

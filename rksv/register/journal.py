@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator
 from decimal import Decimal
 
 from rksv._internal.text import printable
-from rksv.receipt import codes, taxes
+from rksv.receipt import taxes
 from rksv.receipt.amounts import format_cents
 from rksv.receipt.model import Entry
 from rksv.receipt.sale import SALE_KINDS
@@ -37,12 +37,12 @@ _CONVERTED = re.compile(
 
 def journal_chunks(ledger: Ledger, positions: range) -> Iterator[bytes]:
     """The file in pieces, one for each receipt."""
-    register = _text(ledger.setup.register)
     yield codecs.BOM_UTF8 + _csv([HEADINGS])
     for entry in ledger.entries(positions):
         if entry.kind in SALE_KINDS:
-            receipt = (register, _text(entry.number), _text(entry.reference), entry.time.replace("T", " "))
-            before, code = (*receipt, entry.kind, _text(entry.cancels)), _text(codes.qr_text(entry.jws))
+            receipt = entry.receipt(ledger.setup.register)
+            names = map(_text, (receipt.register, receipt.number, receipt.reference))
+            before, code = (*names, entry.time.replace("T", " "), entry.kind, _text(entry.cancels)), _text(receipt.code)
             yield _csv((*before, *item, code) for item in _items(entry))
 
 

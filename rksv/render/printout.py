@@ -6,7 +6,7 @@ import unicodedata
 from typing import NamedTuple
 
 from rksv._internal.text import printable
-from rksv.receipt import codes, taxes
+from rksv.receipt import taxes
 from rksv.receipt.amounts import format_cents, to_cents
 from rksv.receipt.business import Business
 from rksv.receipt.lines import Line
@@ -60,6 +60,7 @@ class Printout(NamedTuple):
     taxes: list[TaxRow]
     facts: list[tuple[str, str]]
     code: str
+    ocr: str
 
 
 def one_line(text: str) -> str:
@@ -70,7 +71,8 @@ def one_line(text: str) -> str:
 
 def printout_of(register: str, entry: Entry, business: Business | None, test: bool) -> Printout:
     lines, shares = taxes.split(entry)
-    number, time = one_line(entry.number), entry.time
+    receipt = entry.receipt(register)
+    number, time = one_line(receipt.number), entry.time
     return Printout(
         business=one_line(business.name) if business else None,
         business_details=_details(business) if business else [],
@@ -85,7 +87,8 @@ def printout_of(register: str, entry: Entry, business: Business | None, test: bo
             ("Datum", f"{time[8:10]}.{time[5:7]}.{time[:4]} {time[11:]}"),
             ("Kassen-ID", one_line(register)),
         ],
-        code=codes.qr_text(entry.jws),
+        code=receipt.code,
+        ocr=printable(receipt.ocr),
     )
 
 

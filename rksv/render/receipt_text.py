@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from rksv._internal.text import printable, quoted
+from rksv._internal.text import quoted
 from rksv.errors import InputError
-from rksv.receipt import codes
 from rksv.render.columns import centred, cut, left_and_right, width, wrap
 from rksv.render.printout import TAX_HEADINGS, Item, Printout, TaxRow
 
@@ -30,7 +29,7 @@ def receipt_text(printout: Printout, columns: int) -> str:
         ],
         [line for name, value in printout.facts for line in left_and_right(name, value, columns)],
         # No QR code fits into so few characters, and the OCR text is what may stand in for one (Z 14).
-        cut(printable(codes.ocr_text(printout.code)), columns),
+        cut(printout.ocr, columns),
     ]
     return "\n\n".join("\n".join(block) for block in blocks if block) + "\n"
 

@@ -58,6 +58,11 @@ def test_show_names_rates_and_fits_80_columns(cli, shop):
         assert receipt.code in "".join(shown.split()) and ("█" in shown) == (len(receipt.number) < 200)
 
 
+def test_a_new_start_receipts_code_can_be_copied(cli):
+    shown = cli("init", "K").stdout
+    assert cli("show", "N-1", "--json").lines[0]["code"] in shown
+
+
 def test_cancel_signs_once(cli, shop):
     *_, storno = cli("cancel", 1, "--json", "--storno-number", "S-1", "--at", "2025-03-05T10:00").lines
     assert (storno["number"], storno["cancels"], storno["total"], storno["replayed"]) == ("S-1", "1", "-28.12", False)

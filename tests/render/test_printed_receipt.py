@@ -1,17 +1,21 @@
 """The receipt as text, and the business that it names."""
 
 import re
+import shutil
 import sqlite3
 import textwrap
+import threading
+import time
 import unicodedata
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import pytest
 import zxingcpp
 from PIL import Image, ImageOps
 
-from rksv import InputError, Line, Register, Sale, StoreError
-from support import ROOT, Card
+from rksv import InputError, Line, Register, Sale, StoreError, backup
+from support import FIXTURES, ROOT, Card
 from support.shop import AWKWARD, BREAKFAST, real_signer
 
 COLUMNS = (32, 42, 48)
@@ -117,6 +121,41 @@ def test_a_reprint_shows_the_business_of_its_place_in_the_chain(register, store)
     assert register.business.to_dict() == {"name": "Zweite GmbH", "address": None, "vat_id": "DE123456789"}
 
 
+def test_a_business_named_during_a_sale_waits_for_it(register, store, card):
+    signing, sign = threading.Event(), card.sign
+
+    def slowly(data):
+        signing.set()
+        time.sleep(0.3)
+        return sign(data)
+
+    register.set_business("Erste OG")
+    card.sign = slowly
+    with ThreadPoolExecutor() as pool, Register.open(store) as other:
+        sale = pool.submit(register.sign, Sale.of(BREAKFAST))
+        assert signing.wait(30)
+        other.set_business("Zweite GmbH")
+        assert "Erste OG" in register.as_text(sale.result())
+
+
+def test_a_backup_reprints_the_same(register, store):
+    for name in ("Erste OG", "Zweite GmbH"):
+        register.set_business(name)
+        register.sign(Sale.of(BREAKFAST))
+    backup(store, "copy.db")
+    with Register.open("copy.db") as copy:
+        assert list(map(copy.as_html, (1, 2))) == list(map(register.as_html, (1, 2)))
+
+
+def test_the_receipts_of_a_format_1_store_print_and_add_up():
+    shutil.copy(FIXTURES / "store-format-1.db", "old.db")
+    with closing(sqlite3.connect("old.db")) as database:
+        (name,) = database.execute("SELECT id FROM rksv_registers").fetchone()
+    with Register.open("old.db", name) as register:
+        assert all("unvollständig" in register.as_text(receipt) for receipt in register.receipts())
+        assert register.totals().total == register.status().total != 0
+
+
 def test_the_start_receipt_keeps_the_first_business(shop):
     shop.set_business("Nachfolger")
     assert "Café Beispiel" in shop.as_text(shop.start_receipt)
@@ -172,7 +211,7 @@ def test_other_widths_are_refused(shop, columns):
     "change",
     ["replace(lines, '840', '740')", "'[]'", "replace(lines, '\"Melange\"', '7')", "replace(lines, '4.20', 'x')"],
 )
-def test_lines_that_were_not_signed_are_never_shown(shop, tmp_path, change):
+def test_lines_that_were_not_signed_are_never_shown(shop, cli, tmp_path, change):
     shop.sign(Sale.of(BREAKFAST))
     with closing(sqlite3.connect("shop.db", isolation_level=None)) as database:
         database.execute("DROP TRIGGER rksv_receipts_no_update")
@@ -180,6 +219,7 @@ def test_lines_that_were_not_signed_are_never_shown(shop, tmp_path, change):
     for attempt in (lambda: shop.as_text(1), shop.totals, lambda: shop.export("dep.json", lines="items.csv")):
         with pytest.raises(StoreError, match="lines of receipt '1'"):
             attempt()
+    cli("show", 1, "--store", "shop.db", status=4)
     assert [*tmp_path.glob("*.json"), *tmp_path.glob("*.csv")] == []
     assert shop.export("dep.json") == 2
 
