@@ -9,21 +9,25 @@ from __future__ import annotations
 import ipaddress
 import logging
 import os
-import socket
+import re
 import ssl
 import threading
 import time
-import weakref
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
-from typing import Any, NamedTuple
+from contextlib import contextmanager
+from datetime import timezone
+from email.utils import parsedate_to_datetime
+from typing import NamedTuple
 from urllib.parse import quote, urlsplit
 
 import requests
 import urllib3
 
-from rksv._internal.files import reason
+from rksv._internal import witnesses
+from rksv._internal.bounded import Overdue, check_timeout, within
+from rksv._internal.connections import Connections
 from rksv._internal.text import printable, quoted
+from rksv._internal.tls import NamedCertificates
 from rksv._internal.transport_errors import UntrustedCertificateError
 from rksv.errors import InputError, RefusedError, RksvError, UnavailableError
 from rksv.version import VERSION
@@ -55,45 +59,22 @@ def segment(text: str, what: str) -> str:
     return quote(text, safe="")
 
 
-class _Connections(requests.adapters.HTTPAdapter):
-    """Keeps connections alive, and knows their sockets so that a call can be cut off."""
+def _proxy_name(address: str | None) -> str | None:
+    """For messages, so without the user name and password."""
+    if not address:
+        return None
+    return f"the proxy at {printable(address.rpartition('@')[2].rpartition('://')[2].rstrip('/'))}"
 
-    def __init__(self) -> None:
-        super().__init__(pool_connections=1, pool_maxsize=1)
-        self.pid = os.getpid()
-        self.opened = 0
-        self._sockets: weakref.WeakSet[socket.socket] = weakref.WeakSet()
-        self._pool: Any = None
-        self._cut = False
 
-    def get_connection_with_tls_context(self, *args: Any, **kwargs: Any) -> Any:
-        if self._pool is None:
-            pool: Any = super().get_connection_with_tls_context(*args, **kwargs)
-            owner = self
-
-            class Tracked(pool.ConnectionCls):  # type: ignore[misc]
-                def connect(self) -> None:
-                    owner.opened += 1
-                    super().connect()
-                    owner._sockets.add(self.sock)
-                    if owner._cut:
-                        raise TimeoutError
-
-            pool.ConnectionCls = Tracked
-            self._pool = pool
-        return self._pool
-
-    def cut(self) -> None:
-        self._cut = True
-        for each in list(self._sockets):
-            with suppress(OSError, TypeError):
-                socket.socket.shutdown(each, socket.SHUT_RDWR)
-        self.close()
-
-    def close(self) -> None:
-        if self._pool is not None:
-            self._pool.close()
-        super().close()
+def _instant(date: str) -> float | None:
+    """An HTTP date in seconds since 1970, or None if it is malformed."""
+    try:
+        parsed = parsedate_to_datetime(date)
+    except (ValueError, OverflowError):
+        return None
+    if parsed.tzinfo is None and not re.fullmatch(r"\w{3} \w{3} +\d+ [\d:]{8} \d{4}", date):
+        return None  # of HTTP's three forms only asctime's has no zone
+    return parsed.replace(tzinfo=parsed.tzinfo or timezone.utc).timestamp()
 
 
 class Transport:
@@ -112,34 +93,37 @@ class Transport:
             raise InputError(f"the address of {service} must not hold a user name or password")
         if parts.scheme == "http" and not (allow_http or is_loopback(host)):
             raise InputError(f"plain http to {quoted(host)} is unprotected; use https, or opt in to http")
-        if not 0 < timeout <= 3600:
-            raise InputError("the time-out must be more than 0 and at most 3600 seconds")
-        if ca is not None:
-            try:
-                ssl.create_default_context(cafile=ca)
-            except OSError as error:
-                raise InputError(f"cannot read PEM certificates from {printable(ca)}: {reason(error)}") from None
         self.origin = f"{parts.scheme}://{parts.netloc}"
         self.base = quote(parts.path.rstrip("/"), safe="/%")
         self.name = f"{service} at {parts.netloc}"
-        self.timeout = timeout
-        self._verify = ca or os.environ.get("REQUESTS_CA_BUNDLE") or True
+        self.timeout = check_timeout(timeout)
+        self._host = host
+        self._ca = None if ca is None else NamedCertificates(ca)
         self._proxies = {} if is_loopback(host) else requests.utils.get_environ_proxies(url)
-        self._connections: _Connections | None = None
+        self._proxy = _proxy_name(requests.utils.select_proxy(url, self._proxies))
+        self._connections: Connections | None = None
         self._lock = threading.RLock()
         self._limit: tuple[float, float] | None = None
 
     @contextmanager
     def call(self, timeout: float | None = None) -> Iterator[None]:
-        """The requests inside share one deadline."""
-        with self._lock:
-            outer = self._limit
-            seconds = timeout or self.timeout
-            self._limit = outer or (time.monotonic() + seconds, seconds)
-            try:
-                yield
-            finally:
-                self._limit = outer
+        """The requests inside share one deadline. The wait for another thread's call counts towards it."""
+        seconds = self.timeout if timeout is None else timeout
+        limit = time.monotonic() + seconds, seconds
+        if not self._lock.acquire(timeout=max(seconds, 0)):
+            raise self._late(seconds)
+        outer = self._limit
+        try:
+            self._limit = outer or limit
+            yield
+        finally:
+            self._limit = outer
+            self._lock.release()
+
+    def remaining(self) -> float:
+        """The seconds that are left of the call in progress."""
+        assert self._limit is not None
+        return self._limit[0] - time.monotonic()
 
     def request(
         self,
@@ -157,47 +141,44 @@ class Transport:
         if method != "GET":
             prepared.headers["Content-Length"] = str(len(body or b""))
         with self.call():
-            if not repeatable:
-                self.close()
             if self._connections is None or self._connections.pid != os.getpid():
-                self._connections = _Connections()
-            answer = self._within_deadline(self._connections, prepared)
-        if isinstance(answer, BaseException):
-            raise answer
+                self._connections = Connections(self._host, self._ca)
+            elif not repeatable or self._connections.is_idle():
+                self._connections.close()
+            answer, date = self._within_deadline(self._connections, prepared)
+        if answer.status == 407:
+            raise self._proxy_failure("answered HTTP 407")
+        if (instant := _instant(date)) is not None:
+            witnesses.hear(self.name, instant)
         return answer
 
-    def _within_deadline(self, connections: _Connections, prepared: requests.PreparedRequest) -> Answer | BaseException:
+    def _within_deadline(self, connections: Connections, prepared: requests.PreparedRequest) -> tuple[Answer, str]:
         # Socket time-outs restart with every byte and do not cover name look-ups; a thread bounds it all.
         assert self._limit is not None
-        deadline, seconds = self._limit
-        late = UnavailableError(f"{self.name} did not answer within {seconds:g} s")
-        outcome: list[Answer | BaseException] = []
-
-        def work() -> None:
-            try:
-                outcome.append(self._exchange(connections, prepared, remaining + 1))
-            except (OSError, urllib3.exceptions.HTTPError) as error:
-                outcome.append(self._explain(error))
-            except BaseException as error:
-                outcome.append(error)
-
-        remaining = deadline - time.monotonic()
-        if remaining <= 0:
-            return late
-        worker = threading.Thread(target=work, name=_THREAD_NAME, daemon=True)
-        worker.start()
+        seconds, remaining, answer = self._limit[1], self.remaining(), None
         try:
-            worker.join(remaining)
+            answer = within(remaining, lambda: self._exchange(connections, prepared, remaining + 1), _THREAD_NAME)
+            connections.mark_used()
+            return answer
+        except Overdue:
+            problem: RksvError = self._late(seconds)
+            if self._proxy and connections.is_connecting:
+                problem = self._proxy_failure(f"opened no connection to {self._host} within {seconds:g} s")
+        except (OSError, urllib3.exceptions.HTTPError) as error:
+            problem = self._explain(error)
         finally:
-            answer = outcome[0] if outcome else late
-            if not isinstance(answer, Answer):
-                connections.cut()
+            if answer is None:
                 self._connections = None
-        return answer
+                connections.cut()
+        raise problem
 
-    def _exchange(self, connections: _Connections, prepared: requests.PreparedRequest, wait: float) -> Answer:
+    def _exchange(
+        self, connections: Connections, prepared: requests.PreparedRequest, wait: float
+    ) -> tuple[Answer, str]:
+        """The answer, and its ``Date``."""
+
         def send() -> requests.Response:
-            return connections.send(prepared, True, wait, self._verify, None, self._proxies)
+            return connections.send(prepared, True, wait, True, None, self._proxies)
 
         opened = connections.opened
         try:
@@ -214,21 +195,37 @@ class Transport:
                 response.close()
                 raise UnavailableError(f"{self.name} sent an answer of more than {MAX_ANSWER >> 20} MiB")
         response.raw.release_conn()
-        return Answer(response.status_code, bytes(body))
+        return Answer(response.status_code, bytes(body)), response.headers.get("Date", "")
+
+    def _late(self, seconds: float) -> UnavailableError:
+        return UnavailableError(f"{self.name} did not answer within {seconds:g} s")
+
+    def _proxy_failure(self, problem: str) -> UnavailableError:
+        advice = ": it wants a user name and password, or refuses those in its address" * problem.endswith("HTTP 407")
+        return UnavailableError(f"{self._proxy or 'a proxy on the way'} {problem}{advice}")
 
     def _explain(self, error: BaseException) -> RksvError:
+        if self._proxy and isinstance(error, ValueError):  # as the errors for a malformed address are
+            return self._proxy_failure("has an address that cannot be used; it must look like http://host:port")
         cause: BaseException | None = error
-        problem = "broke off the connection"
+        problem, untrusted = "broke off the connection", False
         while cause is not None:
             if isinstance(cause, ssl.SSLCertVerificationError):
-                return UntrustedCertificateError(
-                    f"the TLS certificate of {self.name} is not trusted ({printable(cause.verify_message)});"
-                    " if it has a root of its own, name that file as ca"
-                )
+                problem, untrusted = printable(getattr(cause, "verify_message", None) or cause.strerror or cause), True
+                break
             if isinstance(cause, OSError) and cause.strerror and not isinstance(cause, ssl.SSLError):
                 problem = f"cannot be reached: {printable(cause.strerror)}"
+            if self._proxy and (refusal := re.match(r"Tunnel connection failed: (\d{3})", str(cause))):
+                return self._proxy_failure(f"opened no connection to {self._host} and answered HTTP {refusal[1]}")
             cause = cause.__cause__ or cause.__context__
-        return UnavailableError(f"{self.name} {problem}")
+        if isinstance(error, requests.exceptions.ProxyError):
+            return self._proxy_failure(f"has an untrusted TLS certificate ({problem})" if untrusted else problem)
+        if untrusted:
+            return UntrustedCertificateError(
+                f"the TLS certificate of {self.name} is not trusted ({problem}); if it is self-signed or has a"
+                " root of its own, name that file as ca, and else look for a login page of the network"
+            )
+        return UnavailableError(f"{self.name} {problem}" + (f", through {self._proxy}" if self._proxy else ""))
 
     def failure(self, status: int, detail: str = "") -> RksvError:
         """The error for an HTTP status. Only overload and the server's own faults may pass with time."""

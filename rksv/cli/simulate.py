@@ -17,6 +17,7 @@ _SERVICES: dict[str, tuple[str, dict[str, Any]]] = {
     "atrust-hsm": ("ATrustHsmSimulator", {}),
     "atrust-seal": ("ATrustSealSimulator", {}),
     "csc": ("CscSimulator", {}),
+    "csc-tokens": ("CscSimulator", {"tokens": True}),
     "csc-attended": ("CscSimulator", {"attended": True}),
     "finanzonline": ("FinanzOnlineSimulator", {}),
 }

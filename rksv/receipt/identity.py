@@ -27,6 +27,8 @@ SIMULATOR_ISSUER = "rksv simulator"
 RKSV_OID = "1.2.40.0.10.1.11.1"  # Z 16
 #: Hashing with hashlib first is a little faster.
 ES256_OF_DIGEST = ec.ECDSA(Prehashed(hashes.SHA256()))
+#: Such as a-sign-Premium-Test-Sig-02. Certificates from A-Trust's test system say AT1, as real ones do.
+_ATRUST_TEST_ISSUER = re.compile(r"a[-. ]?(?:sign|trust)\b.*\btest\b", re.IGNORECASE)
 KEY_ID = re.compile(r"(?:U:[A-Z0-9]{1,14}|S:[0-9]{9}|G:[0-9]{13})-[A-Za-z0-9]+")
 
 
@@ -85,9 +87,17 @@ def check_identity(identity: Identity) -> Identity:
 
 
 def is_test(identity: Identity) -> bool:
-    """A provider id for tests, or a certificate that this library made."""
+    """A provider id for tests, a certificate that this library made, or one from A-Trust's test system."""
     made_here = (name.encode() in (identity.certificate or b"") for name in (SOFTWARE_ISSUER, SIMULATOR_ISSUER))
-    return identity.provider in (TEST_PROVIDER, "AT9") or any(made_here)
+    return identity.provider in (TEST_PROVIDER, "AT9") or any(made_here) or _has_test_issuer(identity.certificate)
+
+
+def _has_test_issuer(certificate: bytes | None) -> bool:
+    try:
+        issuer = x509.load_der_x509_certificate(certificate or b"").issuer
+    except UNREADABLE:
+        return False
+    return any(_ATRUST_TEST_ISSUER.match(str(part.value)) for part in issuer)
 
 
 def as_p256(key: object) -> ec.EllipticCurvePublicKey | None:

@@ -12,7 +12,7 @@ from rksv.receipt.identity import Identity
 from rksv.signers import atrust
 from rksv.signers.atrust import CertificateInfo
 from rksv.signers.contract import Standing
-from rksv.signers.service import DEFAULT_TIMEOUT, REMOTE_OPTIONS, Service, check_digest, connection_options
+from rksv.signers.service import DEFAULT_TIMEOUT, REMOTE_OPTIONS, Service, Shown, check_digest, connection_options
 from rksv.signers.uri import SignerURI
 
 __all__ = ["ATrustHsmSigner", "CertificateInfo"]
@@ -81,8 +81,14 @@ class ATrustHsmSigner:
         service = self._service
         order = atrust.company_fields(company_id, email)
         with service.only_once("a certificate may have been issued: look in the appliance's inventory"):
-            answer = service.send("POST", "/api/v1/Ausstellen.ashx", order, self._headers, repeatable=False)
-            return service.text(service.members(answer, self._password, self._basic), "keylabel")
+            answer = service.send("POST", "/api/v1/Ausstellen", order, self._headers, repeatable=False)
+            if answer.status == 404:  # the path of 2017
+                answer = service.send("POST", "/api/v1/Ausstellen.ashx", order, self._headers, repeatable=False)
+            return service.text(service.members(answer, self._password, self._basic, shown="secret"), "keylabel")
+
+    def forget_refusal(self) -> None:
+        """Send the password again, although it was refused."""
+        self._service.forget_refusal()
 
     def close(self) -> None:
         self._service.close()
@@ -91,7 +97,8 @@ class ATrustHsmSigner:
         path = f"{self._prefix}/{segment(self._key_label, 'key label')}/{command}"
         with self._service.call():
             answer = self._service.send("POST" if payload else "GET", path, payload, self._headers)
-            return self._service.members(answer, self._password, self._basic)
+            shown: Shown = "secret" if self._basic else "nothing"
+            return self._service.members(answer, self._password, self._basic, shown=shown)
 
 
 def from_uri(uri: SignerURI) -> ATrustHsmSigner:

@@ -8,13 +8,21 @@ from hashlib import sha256
 from typing import Any, Literal
 from urllib.parse import quote
 
-from rksv._internal.transport import Answer, segment
+from rksv._internal.transport import segment
 from rksv.errors import InputError, RefusedError, RksvError, UnavailableError
 from rksv.receipt.codes import b64
 from rksv.receipt.identity import Identity
 from rksv.signers import atrust
 from rksv.signers.atrust import CertificateInfo
-from rksv.signers.service import DEFAULT_TIMEOUT, REMOTE_OPTIONS, Service, check_digest, connection_options
+from rksv.signers.service import (
+    DEFAULT_TIMEOUT,
+    REMOTE_OPTIONS,
+    Service,
+    SessionRefused,
+    Shown,
+    check_digest,
+    connection_options,
+)
 from rksv.signers.uri import SignerURI
 
 __all__ = ["ATrustOnlineSigner", "Account", "CertificateInfo"]
@@ -100,7 +108,7 @@ class ATrustOnlineSigner:
             session, self._session = self._session, None
             if session:
                 answer = self._service.send("DELETE", self._session_path(session))
-                if answer.status != 401:  # it had expired already
+                if answer.status not in (401, 403):  # it had ended already
                     self._service.accepted(answer, *session)
 
     def change_password(self, new_password: str) -> None:
@@ -109,7 +117,7 @@ class ATrustOnlineSigner:
         with self._service.only_once("the password may have been changed: try the new one first"):
             passwords = {"currentpassword": self._password, "newpassword": new_password}
             answer = self._service.send("POST", f"{self._account}/Password", passwords, repeatable=False)
-            if self._service.members(answer, *passwords.values()).get("result") is not True:
+            if self._service.members(answer, *passwords.values(), shown="secret").get("result") is not True:
                 raise RefusedError(f"{self._service.name} did not change the password")
             self._password = new_password
 
@@ -127,12 +135,16 @@ class ATrustOnlineSigner:
         order.update(partner_password=self._password, product_version=PRODUCTS.index(product) + 1)
         with service.only_once("the account may have been created: ask A-Trust before ordering again"):
             answer = service.send("POST", f"{self._account}/Account", order, repeatable=False)
-            members = service.members(answer, self._password)
+            members = service.members(answer, self._password, shown="secret")
             user, password = service.text(members, "username"), service.text(members, "password")
         info = None
         with suppress(RksvError):
             info = atrust.certificate_info(service, members)
         return Account(user, password, info)
+
+    def forget_refusal(self) -> None:
+        """Send the password again, although it was refused."""
+        self._service.forget_refusal()
 
     def close(self) -> None:
         if self._reachable:
@@ -141,8 +153,9 @@ class ATrustOnlineSigner:
         self._service.close()
 
     def _call(self, method: str, path: str, payload: dict[str, str] | None = None) -> dict[str, Any]:
+        shown: Shown = "secret" if payload and "password" in payload else "nothing"
         with self._service.call():
-            return self._service.members(self._service.send(method, path, payload), self._password)
+            return self._service.members(self._service.send(method, path, payload), self._password, shown=shown)
 
     def _session_path(self, session: tuple[str, str]) -> str:
         return f"{self._service.base}/Session/{quote(session[0], safe='')}"
@@ -163,19 +176,20 @@ class ATrustOnlineSigner:
             return members
 
     def _sign_in_session(self, command: str, fields: dict[str, str]) -> dict[str, Any]:
-        def attempt() -> tuple[Answer, tuple[str, str]]:
+        def attempt() -> dict[str, Any]:
             if self._session is None:
                 self.login()
             session = self._session
             assert session is not None
             path = f"{self._session_path(session)}/{command}"
-            return self._service.send("POST", path, {"sessionkey": session[1], **fields}), session
+            answer = self._service.send("POST", path, {"sessionkey": session[1], **fields})
+            if answer.status >= 400 and answer.status not in (408, 429):
+                self._session = None  # the fault may be this session's alone
+            return self._service.members(answer, *session, shown="session")
 
-        answer, session = attempt()
-        if answer.status == 401:  # a session ends after an idle hour and at midnight
-            self._session = None
-            answer, session = attempt()
-        return self._service.members(answer, *session)
+        with suppress(SessionRefused):  # a session ends after an idle hour and at midnight
+            return attempt()
+        return attempt()
 
 
 def from_uri(uri: SignerURI) -> ATrustOnlineSigner:

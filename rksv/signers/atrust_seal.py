@@ -107,7 +107,7 @@ class ATrustSealSigner:
             proof = self._key.sign(content, ec.ECDSA(self._hash))
         payload = {name: b64(content), "HashSignature": b64(proof), "HashSignatureMechanism": self._mechanism}
         answer = self._service.send("POST", f"{self._service.base}/{command}/{self._session}", self._who | payload)
-        return self._service.members(answer, self._session)
+        return self._service.members(answer, self._session, shown="key")
 
 
 def _load(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, cast
 
 from rksv._internal.transport_errors import UntrustedCertificateError as UntrustedCertificateError
 from rksv.errors import CredentialsError
@@ -16,6 +16,9 @@ class SecretRefusedError(CredentialsError):
 
     A secret that is missing, or that is held back after an earlier refusal, is a plain ``CredentialsError``.
     """
+
+    #: Where the unit has said so.
+    tries_left: int | None = None
 
 
 class Signer(Protocol):
@@ -45,6 +48,17 @@ class Standing:
         if self.key_id is None:
             return Identity.from_certificate(self.provider, certificate, chain)
         return Identity.from_key_id(self.key_id, Identity.from_certificate(TEST_PROVIDER, certificate).public_key)
+
+
+def expecting(signer: Signer, identity: Identity) -> Signer:
+    """A signer that can reach several units, as ``card:`` can, is narrowed to the one that a register knows."""
+    narrow = getattr(type(signer), "expecting", None)
+    return signer if narrow is None else cast(Signer, narrow(signer, identity))
+
+
+def forget_refusal(signer: Signer) -> None:
+    """Let a signer send its secret again, because an operator has asked for that."""
+    getattr(signer, "forget_refusal", lambda: None)()
 
 
 def close_signer(signer: Signer) -> None:

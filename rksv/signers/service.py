@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import base64
 import json
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, TypedDict
+from typing import Any, Literal, TypedDict
 
 from rksv._internal import pem
 from rksv._internal.text import clipped
@@ -20,7 +21,9 @@ DEFAULT_TIMEOUT = 5.0
 ISSUING_TIMEOUT = 60.0
 REMOTE_OPTIONS = ("url", "timeout", "ca", "allow-http")
 _JSON = {"Content-Type": "application/json"}
-_BAD_CREDENTIALS = ("invalid_client", "unauthorized_client", "invalid_pin", "invalid_otp")
+_BAD_SECRET = ("invalid_client", "unauthorized_client", "invalid_pin", "invalid_otp")
+#: What a request showed to get in, which decides what a 401 or 403 to it means. A key's proof locks no account.
+Shown = Literal["nothing", "secret", "session", "key"]
 
 
 class Connection(TypedDict):
@@ -29,13 +32,13 @@ class Connection(TypedDict):
     allow_http: bool
 
 
+class SessionRefused(UnavailableError):
+    """A session or authorization was turned down. That says nothing about the password, and a new one may work."""
+
+
 def connection_options(uri: SignerURI) -> Connection:
-    try:
-        timeout = float(uri.option("timeout") or DEFAULT_TIMEOUT)
-    except ValueError:
-        raise InputError("the option timeout must be a number of seconds") from None
     allow_http = uri.choice("allow-http", "off", "on") == "on"
-    return {"timeout": timeout, "ca": uri.option("ca"), "allow_http": allow_http}
+    return {"timeout": uri.seconds("timeout", DEFAULT_TIMEOUT), "ca": uri.option("ca"), "allow_http": allow_http}
 
 
 def check_digest(digest: bytes) -> bytes:
@@ -52,8 +55,13 @@ def _members(body: bytes) -> dict[str, Any] | None:
     return members if isinstance(members, dict) else None
 
 
+def error_code(answer: Answer) -> object:
+    """The ``error`` of OAuth and CSC, if the answer has one."""
+    return (_members(answer.body) or {}).get("error")
+
+
 class Service(Transport):
-    """A signing service. Once it has refused the credentials, nothing more is sent: accounts lock."""
+    """A signing service. Once it has refused the secret, nothing more is sent: accounts lock."""
 
     _refusal: str | None = None
 
@@ -76,7 +84,10 @@ class Service(Transport):
         if self._refusal:
             raise CredentialsError(self._refusal)
 
-    def accepted(self, answer: Answer, *secrets: str | None) -> bytes:
+    def forget_refusal(self) -> None:
+        self._refusal = None
+
+    def accepted(self, answer: Answer, *secrets: str | None, shown: Shown = "nothing") -> bytes:
         """The body of a successful answer. ``secrets`` are struck from what an error quotes."""
         if 200 <= answer.status < 300:
             return answer.body
@@ -85,14 +96,28 @@ class Service(Transport):
         for secret in filter(None, secrets):
             detail = detail.replace(secret, "...")
         detail = clipped(detail)
-        if answer.status in (401, 403) or (answer.status == 400 and problem.get("error") in _BAD_CREDENTIALS):
+        status = f"(HTTP {answer.status}{', ' + detail if detail else ''})"
+        denied = answer.status in (401, 403)
+        # CSC reports a locked PIN as an invalid request that says so.
+        about_secret = problem.get("error") in _BAD_SECRET or re.search(r"\bPIN\b", detail)
+        if denied or (answer.status == 400 and about_secret and shown == "secret"):
             cause = "has blocked the account" if answer.status == 403 else "refused the credentials"
-            self._refusal = f"{self.name} {cause} (HTTP {answer.status}{', ' + detail if detail else ''})"
-            raise SecretRefusedError(self._refusal)
+            if shown == "secret":
+                self._refusal = f"{self.name} {cause} {status}"
+                raise SecretRefusedError(self._refusal)
+            if shown == "key":
+                raise CredentialsError(f"{self.name} {cause} {status}")
+            if shown == "session":
+                raise SessionRefused(f"{self.name} turned down the session that it had granted {status}")
+            if answer.status == 403:  # a firewall answers so too
+                raise UnavailableError(f"{self.name} turned down a request that held no secret {status}")
+            raise CredentialsError(f"{self.name} does not know the account, or wants credentials {status}")
+        if answer.status == 400 and problem.get("error") in _BAD_SECRET:
+            raise CredentialsError(f"{self.name} wants a PIN or other credentials {status}")
         raise self.failure(answer.status, detail)
 
-    def members(self, answer: Answer, *secrets: str | None) -> dict[str, Any]:
-        members = _members(self.accepted(answer, *secrets))
+    def members(self, answer: Answer, *secrets: str | None, shown: Shown = "nothing") -> dict[str, Any]:
+        members = _members(self.accepted(answer, *secrets, shown=shown))
         if members is None:
             raise self.garbled("JSON object")
         return members

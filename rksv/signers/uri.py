@@ -17,7 +17,7 @@ STANDBY_SECRET_ENV = "RKSV_STANDBY_SECRET"
 _SECRET_INSIDE = re.compile(
     r"[?&;:](password|passwd|pwd|pass|pin|pin-value|secret|client[-_]secret)=|://[^/&]*@", re.IGNORECASE
 )
-_PATH_OPTIONS = ("ca", "cert", "key", "secret-file")
+_PATH_OPTIONS = ("ca", "cert", "key", "secret-file", "token-file", "client-secret-file")
 _PATH_SCHEMES = ("software", "atrust-seal")
 
 
@@ -71,6 +71,12 @@ class SignerURI:
         if value not in choices:
             raise InputError(f"the option {name} of {self.scheme} must be one of {', '.join(choices)}")
         return value
+
+    def seconds(self, name: str, default: float) -> float:
+        try:
+            return float(self._options.get(name, default))
+        except ValueError:
+            raise InputError(f"the option {name} must be a number of seconds") from None
 
     def optional_secret(self) -> str | None:
         if self._secret is not None:

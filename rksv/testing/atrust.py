@@ -70,6 +70,7 @@ class _ATrust(SigningSimulator):
 class ATrustOnlineSimulator(_ATrust):
     """It knows one customer and one partner, and blocks a user after five wrong passwords in a row."""
 
+    FAULTS = (*_ATrust.FAULTS, "broken-session")
     _BASE = "/asignrkonline/v2"
 
     def __init__(
@@ -87,8 +88,16 @@ class ATrustOnlineSimulator(_ATrust):
         self._partners = {partner: partner_password}
         self._failures: dict[str, int] = {}
         self._sessions: dict[str, tuple[str, str, datetime]] = {}
+        self._broken_sessions: set[str] = set()
         super().__init__(port=port, tls=tls, clock=clock)
         self.uri, self.secret = self._uri("atrust-online", user), password
+
+    def fail(self, fault: str, *, times: int | None = None, seconds: float | None = None, only: str = "") -> None:
+        """With ``broken-session``, the sessions that exist now answer 500 for good, and new ones work."""
+        with self._lock:
+            super().fail(fault, times=times, seconds=seconds, only=only)
+            if fault == "broken-session":
+                self._broken_sessions.update(self._sessions)
 
     def expire_sessions(self) -> None:
         self._sessions.clear()
@@ -143,6 +152,8 @@ class ATrustOnlineSimulator(_ATrust):
         if given != key or not same_day or now - used > timedelta(hours=1):
             self._reject(401)
         self._sessions[session] = (user, key, now)
+        if session in self._broken_sessions:
+            self._reject(500, "error loading signing key")
         return user
 
     def _create(self, members: dict[str, Any]) -> Reply:
@@ -155,9 +166,13 @@ class ATrustOnlineSimulator(_ATrust):
 
 
 class ATrustHsmSimulator(_ATrust):
-    """Serves API v1 and v2. Issuing always needs ``user`` and ``password``; with ``authenticate`` all does."""
+    """Serves API v1 and v2. Issuing always needs ``user`` and ``password``; with ``authenticate`` all does.
+
+    With ``old_firmware`` it issues at the path of 2017. Its TLS certificate names no address, so clients must pin it.
+    """
 
     _BASE = "/aSignRkHsm"
+    _CERTIFICATE_NAMES_ADDRESS = False
 
     def __init__(
         self,
@@ -166,18 +181,21 @@ class ATrustHsmSimulator(_ATrust):
         user: str = "admin",
         password: str = "test1234",
         authenticate: bool = True,
+        old_firmware: bool = False,
         port: int = 0,
         tls: bool = False,
+        clock: Clock | None = None,
     ) -> None:
+        self._issuing_path = "/api/v1/Ausstellen" + ".ashx" * old_firmware
         self._labels = {key_label}
         self._authorization = "Basic " + standard(f"{user}:{password}".encode())
         self._always_authenticate = authenticate
-        super().__init__(port=port, tls=tls)
+        super().__init__(port=port, tls=tls, clock=clock)
         self.uri = self._uri("atrust-hsm", key_label, f"&user={quote(user)}" if authenticate else "")
         self.secret = password
 
     def _answer(self, request: Request) -> Reply:
-        issuing = (request.method, request.path) == ("POST", "/api/v1/Ausstellen.ashx")
+        issuing = (request.method, request.path) == ("POST", self._issuing_path)
         if (issuing or self._always_authenticate) and request.headers.get("Authorization") != self._authorization:
             self._reject(401)
         if issuing:

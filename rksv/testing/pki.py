@@ -47,8 +47,10 @@ def certify(
 AUTHORITY = certify(SIMULATOR_ISSUER, key_for(SIMULATOR_ISSUER).public_key(), [x509.BasicConstraints(True, None)])
 
 
-def tls_identity() -> tuple[ec.EllipticCurvePrivateKey, x509.Certificate]:
+def tls_identity(names_address: bool = True) -> tuple[ec.EllipticCurvePrivateKey, x509.Certificate]:
     key = ec.generate_private_key(ec.SECP256R1())
+    if not names_address:
+        return key, certify("appliance", key.public_key(), [], key)
     names = x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))])
     return key, certify("127.0.0.1", key.public_key(), [names], key)
 

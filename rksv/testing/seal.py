@@ -13,7 +13,7 @@ from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa
 from cryptography.hazmat.primitives.serialization import BestAvailableEncryption, Encoding, pkcs12
 
 from rksv.testing import pki
-from rksv.testing.server import Reply, Request
+from rksv.testing.server import Clock, Reply, Request
 from rksv.testing.signing import SigningSimulator, json_reply, standard
 
 _SEAL = "seal"
@@ -24,11 +24,19 @@ class ATrustSealSimulator(SigningSimulator):
 
     _BASE = "/SealQualified/v1"
 
-    def __init__(self, *, use_rsa: bool = False, password: str = "testpwd", port: int = 0, tls: bool = False) -> None:
+    def __init__(
+        self,
+        *,
+        use_rsa: bool = False,
+        password: str = "testpwd",
+        port: int = 0,
+        tls: bool = False,
+        clock: Clock | None = None,
+    ) -> None:
         key = rsa.generate_private_key(65537, 2048) if use_rsa else pki.key_for("seal customer")
         self._public = key.public_key()
         self._customer = pki.certify("seal customer", self._public)
-        super().__init__(port=port, tls=tls)
+        super().__init__(port=port, tls=tls, clock=clock)
         bundle = pkcs12.serialize_key_and_certificates(
             None, key, self._customer, None, BestAvailableEncryption(password.encode())
         )

@@ -13,55 +13,28 @@ import time
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
 from datetime import datetime, timezone
-from email.message import Message
-from http import HTTPStatus
-from http.client import HTTPException, parse_headers
-from typing import BinaryIO, ClassVar, NamedTuple, TypeVar
+from email.utils import format_datetime
+from http.client import HTTPException
+from typing import ClassVar, TypeVar
 from urllib.parse import parse_qs
 
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
 from rksv._internal.text import quoted
 from rksv.errors import InputError
+from rksv.receipt.vienna import zone
 from rksv.testing import pki
+from rksv.testing.messages import Rejection, Reply, Request, error_page, read_request
+
+__all__ = ["Clock", "Rejection", "Reply", "Request", "Simulator", "error_page"]
 
 S = TypeVar("S", bound="Simulator")
 Clock = Callable[[], datetime]
-_STATUSES = ("400", "401", "403", "404", "429", "500", "503")
+_STATUSES = ("400", "401", "403", "404", "407", "429", "500", "503")
 _CONTROL = "/_fault/"
-_MAX_BODY = 2**22
-
-
-@dataclass(frozen=True)
-class Request:
-    method: str
-    path: str
-    headers: Message = field(repr=False)
-    body: bytes = field(repr=False)
-
-
-class Reply(NamedTuple):
-    status: int
-    body: bytes = b""
-    content_type: str = "text/html"
-    headers: str = ""
-
-    def head(self, length: int | None = None) -> bytes:
-        return (
-            f"HTTP/1.1 {self.status} {HTTPStatus(self.status).phrase}\r\nContent-Type: {self.content_type}\r\n"
-            f"Content-Length: {len(self.body) if length is None else length}\r\n{self.headers}\r\n"
-        ).encode()
-
-
-class Rejection(Exception):
-    def __init__(self, reply: Reply) -> None:
-        self.reply = reply
-
-
-def error_page(status: int, text: str = "") -> Reply:
-    return Reply(status, f"<html><body><h1>{status} {HTTPStatus(status).phrase}</h1>{text}</body></html>".encode())
+#: These faults cut off ``/_fault/none`` too, so over HTTP they end by themselves.
+_UNREACHABLE = ("refuse", "foreign-certificate")
 
 
 class Simulator:
@@ -69,9 +42,11 @@ class Simulator:
 
     FAULTS: ClassVar[tuple[str, ...]] = (
         *("refuse", "hang", "drip", "reset", "lost-answer", "html", "endless", "redirect", "close"),
+        *("forget", "foreign-certificate"),
         *_STATUSES,
     )
     _BASE = ""
+    _CERTIFICATE_NAMES_ADDRESS = True
 
     def __init__(self, *, port: int = 0, tls: bool = False, clock: Clock | None = None) -> None:
         self.requests: deque[Request] = deque(maxlen=1000)
@@ -85,26 +60,37 @@ class Simulator:
         self._fault_times = self._fault_until = float("inf")
         self._active_fault: str | None = None
         self._clients: set[socket.socket] = set()
+        self._forgotten: set[socket.socket] = set()
         self._closed = threading.Event()
         self._port = port
+        self._tls = self._foreign_tls = None
         self._listen(True)
         self._folder = tempfile.TemporaryDirectory(prefix="rksv-simulator-")
-        self._tls = self._tls_context() if tls else None
+        if tls:
+            self._tls, self.ca = self._tls_context("ca", self._CERTIFICATE_NAMES_ADDRESS)
+            self._foreign_tls = self._tls_context("foreign", True)[0]
         self.url = f"http{'s' if tls else ''}://127.0.0.1:{self._port}{self._BASE}"
 
     def fail(self, fault: str, *, times: int | None = None, seconds: float | None = None, only: str = "") -> None:
         """Switch on one of ``FAULTS``, for requests whose path or body holds ``only``.
 
-        ``refuse`` turns connections away, so it knows neither ``times`` nor ``only``.
+        ``refuse`` turns connections away, so it knows neither ``times`` nor ``only``. ``forget`` silences
+        the connections that are open now, and ``foreign-certificate`` counts connections as ``times``.
         """
         if fault not in self.FAULTS:
             raise InputError(f"the fault {quoted(fault)} is none of {', '.join(self.FAULTS)}")
+        if fault == "foreign-certificate" and not self._tls:
+            raise InputError("the fault foreign-certificate needs a simulator with TLS")
         with self._lock:
             self.recover()
             self._fault = (fault, only)
             self._fault_times = float("inf") if times is None else times
             self._fault_until = time.monotonic() + (float("inf") if seconds is None else seconds)
-            if fault == "refuse":
+            if fault == "forget":
+                self._fault, self._forgotten = None, set(self._clients)
+            elif fault == "foreign-certificate":
+                self.drop_connections()
+            elif fault == "refuse":
                 self._listen(False)
                 self.drop_connections()
                 if seconds is not None:
@@ -114,7 +100,7 @@ class Simulator:
 
     def recover(self) -> None:
         with self._lock:
-            fault, self._fault = self._fault, None
+            fault, self._fault, self._forgotten = self._fault, None, set()
             if fault and fault[0] == "refuse" and not self._closed.is_set():
                 self._listen(True)
 
@@ -144,7 +130,12 @@ class Simulator:
         return error_page(status, text)
 
     def _now(self) -> datetime:
-        return self._clock()
+        now = self._clock()
+        return now if now.tzinfo else now.replace(tzinfo=zone())
+
+    def _dated(self, reply: Reply) -> Reply:
+        date = format_datetime(self._now().astimezone(timezone.utc), usegmt=True)
+        return reply._replace(headers=f"Date: {date}\r\n{reply.headers}")
 
     def _write(self, name: str, content: bytes) -> str:
         path = os.path.join(self._folder.name, name)
@@ -152,14 +143,14 @@ class Simulator:
             file.write(content)
         return path
 
-    def _tls_context(self) -> ssl.SSLContext:
-        key, certificate = pki.tls_identity()
-        self.ca = self._write("ca.pem", certificate.public_bytes(Encoding.PEM))
+    def _tls_context(self, name: str, names_address: bool) -> tuple[ssl.SSLContext, str]:
+        """A context with a new self-signed certificate, and that certificate's file."""
+        key, certificate = pki.tls_identity(names_address)
+        path = self._write(f"{name}.pem", certificate.public_bytes(Encoding.PEM))
+        private = key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-        context.load_cert_chain(
-            self.ca, self._write("tls.pem", key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()))
-        )
-        return context
+        context.load_cert_chain(path, self._write(f"{name}.key", private))
+        return context, path
 
     def _end_refusal(self, fault: tuple[str, str]) -> None:
         with self._lock:
@@ -198,10 +189,13 @@ class Simulator:
     def _serve(self, client: socket.socket) -> None:
         try:
             client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            client = self._tls.wrap_socket(client, server_side=True) if self._tls else client
+            with self._lock:
+                foreign = self._fault and self._fault[0] == "foreign-certificate" and self._use_fault()
+            tls = self._foreign_tls if foreign else self._tls
+            client = tls.wrap_socket(client, server_side=True) if tls else client
             self._clients.add(client)
             with client.makefile("rb") as stream:
-                while (request := _read(stream)) and self._respond(client, request):
+                while (request := read_request(stream)) and self._respond(client, request):
                     pass
         except (OSError, ValueError, HTTPException):
             pass
@@ -209,23 +203,27 @@ class Simulator:
             self._clients.discard(client)
             client.close()
 
+    def _use_fault(self) -> bool:
+        self._fault_times -= 1
+        return self._fault_times >= 0 and time.monotonic() <= self._fault_until
+
     def _take_fault(self, request: Request) -> str | None:
-        if self._fault is None or self._fault_times <= 0 or time.monotonic() > self._fault_until:
+        if self._fault is None or self._fault[0] == "foreign-certificate":
             return None
         fault, only = self._fault
-        if only not in request.path and only.encode() not in request.body:
-            return None
-        self._fault_times -= 1
-        return fault
+        return fault if (only in request.path or only.encode() in request.body) and self._use_fault() else None
 
     def _respond(self, client: socket.socket, request: Request) -> bool:
         """False if the connection is to be closed."""
         if request.path.startswith(_CONTROL):
             return self._control(client, request)
+        if client in self._forgotten:
+            client.recv(1)
+            return False
         with self._lock:
             self.requests.append(request)
             fault = self._active_fault = self._take_fault(request)
-            reply = self._reply(request, fault)
+            reply = self._dated(self._reply(request, fault))
         if fault == "hang":
             client.recv(1)  # until the client gives up
         elif fault == "drip":
@@ -265,24 +263,15 @@ class Simulator:
         name, _, query = request.path.removeprefix(_CONTROL).partition("?")
         options = {key: values[0] for key, values in parse_qs(query).items()}
         usable = request.method == "POST" and name in (*self.FAULTS, "none")
+        usable = usable and (name != "foreign-certificate" or self._tls is not None)
         usable = usable and all(options.get(key, "1").isdecimal() for key in ("times", "seconds"))
         times, seconds = (int(options[key]) if usable and key in options else None for key in ("times", "seconds"))
         reply = Reply(200 if usable else 400, f"none {' '.join(self.FAULTS)}\n".encode() * (not usable), "text/plain")
         with self._lock:
-            client.sendall(reply.head() + reply.body)
+            client.sendall(self._dated(reply).head() + reply.body)
             if usable and name == "none":
                 self.recover()
             elif usable:
-                # Nobody could ask a refusing server to stop.
-                seconds = 30 if seconds is None and name == "refuse" else seconds
+                seconds = 30 if seconds is None and name in _UNREACHABLE else seconds
                 self.fail(name, times=times, seconds=seconds, only=options.get("only", ""))
         return False
-
-
-def _read(stream: BinaryIO) -> Request | None:
-    line = stream.readline(2**14).decode("latin-1").split()
-    if len(line) != 3:
-        return None
-    headers = parse_headers(stream)
-    length = int(headers.get("Content-Length", 0))
-    return Request(line[0], line[1], headers, stream.read(length)) if 0 <= length <= _MAX_BODY else None

@@ -3,18 +3,22 @@
 import base64
 import json
 from contextlib import closing
+from datetime import datetime
 from hashlib import sha256
 
 import pytest
 import requests
-from cryptography.hazmat.primitives import serialization
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.serialization import pkcs12
 
 from rksv import CredentialsError, InputError, RefusedError, Register, Sale, UnavailableError
-from rksv.signers import open_signer
+from rksv.receipt.identity import is_test
+from rksv.signers import Identity, open_signer
 from rksv.signers.atrust_hsm import ATrustHsmSigner
 from rksv.signers.atrust_online import ATrustOnlineSigner
 from rksv.signers.atrust_seal import ATrustSealSigner
+from rksv.signers.contract import SecretRefusedError
 from rksv.testing import ATrustHsmSimulator, ATrustOnlineSimulator, ATrustSealSimulator
 from support import forge
 from support.checks import DATA, assert_signed
@@ -70,6 +74,90 @@ def test_an_ended_session_costs_one_fresh_login(online, clock, later):
         clock.set(later)
         assert register.sign(Sale(normal="1")).signed
     assert [method for method, _ in calls(online)] == ["POST", "PUT", "POST", "DELETE"]
+
+
+@pytest.mark.parametrize("fresh", [False, True])
+@pytest.mark.parametrize("status", ["401", "403"])
+def test_one_refusal_of_a_session_costs_a_login(online, connect, status, fresh):
+    signer = connect(online)
+    if not fresh:
+        signer.login()
+    online.fail(status, times=1, only="/Sign")
+    assert len(signer.sign(DATA)) == 64
+    assert [method for method, _ in calls(online)] == ["PUT", "POST", "PUT", "POST"]
+
+
+@pytest.mark.parametrize("status", ["401", "403"])
+def test_sessions_refused_after_good_logins_are_an_outage_that_ends(online, connect, status):
+    signer = connect(online)
+    online.fail(status, only="/Sign")
+    with pytest.raises(UnavailableError, match=status):
+        signer.sign(DATA)
+    assert len(calls(online)) == 4
+    online.recover()
+    assert len(signer.sign(DATA)) == 64
+
+
+def test_a_session_that_answers_500_is_replaced(online, connect):
+    signer = connect(online)
+    signer.login()
+    online.fail("broken-session")
+    with pytest.raises(UnavailableError, match="500"):
+        signer.sign(DATA)
+    assert len(signer.sign(DATA)) == 64
+
+
+@pytest.mark.parametrize(("status", "error"), [("401", CredentialsError), ("403", UnavailableError)])
+def test_a_call_without_the_password_says_nothing_about_it(online, connect, status, error):
+    signer = connect(online)
+    signer.login()
+    online.fail(status)
+    with pytest.raises(error) as caught:
+        signer.identity()
+    assert type(caught.value) is error
+    signer.logout()
+    online.recover()
+    assert len(signer.sign(DATA)) == 64
+
+
+@pytest.mark.parametrize("status", ["401", "403"])
+def test_a_refused_password_is_held_back_until_the_refusal_is_forgotten(online, connect, status):
+    signer = connect(online)
+    online.fail(status, times=1)
+    for expected in (SecretRefusedError, CredentialsError, CredentialsError):
+        with pytest.raises(CredentialsError) as caught:
+            signer.sign(DATA)
+        assert type(caught.value) is expected
+    assert len(calls(online)) == 1
+    signer.forget_refusal()
+    assert len(signer.sign(DATA)) == 64
+
+
+def test_the_seal_sends_no_secret_so_one_refusal_does_not_stop_it(enter, connect):
+    service = enter(ATrustSealSimulator())
+    signer = connect(service)
+    service.fail("403", times=1)
+    with pytest.raises(CredentialsError) as caught:
+        signer.sign(DATA)
+    assert type(caught.value) is CredentialsError
+    assert len(signer.sign(DATA)) == 64
+
+
+@pytest.mark.parametrize(
+    ("issuer", "subject", "expected"),
+    [
+        ("a-sign-Premium-Test-Sig-02", "ATU12345678", True),
+        ("a-sign-test-07", "ATU12345678", True),
+        ("A-Trust-Test-Qual-02", "ATU12345678", True),
+        ("A-Trust Registrierkasse.CA", "a-sign-Premium-Test-Sig-02", False),
+        ("a-sign-Attestation-01", "Test GmbH", False),
+    ],
+)
+def test_a_test_certificate_is_known_by_its_issuer(issuer, subject, expected):
+    key, period = forge.Key().private, (datetime(2016, 1, 1), datetime(2020, 1, 1))
+    builder = x509.CertificateBuilder(forge.name(issuer), forge.name(subject), key.public_key(), 7, *period)
+    certificate = builder.sign(key, hashes.SHA256()).public_bytes(forge.DER)
+    assert is_test(Identity.from_certificate("AT1", certificate)) is expected
 
 
 def test_login_and_logout(online, connect):
@@ -153,10 +241,12 @@ def test_the_appliance_signs_in_three_ways(enter, connect, api, prefix, authenti
     assert {"Authorization" in each.headers for each in service.requests} == {authenticate}
 
 
-def test_the_appliance_issues_a_certificate(enter, connect):
-    service = enter(ATrustHsmSimulator(authenticate=False))
+@pytest.mark.parametrize("old", [False, True])
+def test_the_appliance_issues_a_certificate(enter, connect, old):
+    service = enter(ATrustHsmSimulator(authenticate=False, old_firmware=old))
     with closing(ATrustHsmSigner("", url=service.url, user="admin", password=service.secret)) as admin:
         label = admin.issue_certificate("ATU12345678", "office@example.com")
+    assert [each.path for each in service.requests] == ["/api/v1/Ausstellen", "/api/v1/Ausstellen.ashx"][: 1 + old]
     with closing(ATrustHsmSigner(label, url=service.url)) as signer:
         assert signer.identity().serial != connect(service).identity().serial
 

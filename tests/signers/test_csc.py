@@ -11,8 +11,10 @@ from cryptography.hazmat.primitives import serialization
 
 from rksv import CredentialsError, RefusedError, Register, Sale, UnavailableError
 from rksv.signers import open_signer
+from rksv.signers.contract import SecretRefusedError
 from rksv.signers.csc import CscClient, CscSigner, LoopbackApproval, OAuth
 from rksv.testing import CscSimulator
+from rksv.testing.messages import error_page
 from support import forge, free_port
 from support.checks import assert_signed
 
@@ -119,6 +121,121 @@ def test_an_authorization_that_ends_is_renewed_without_an_outage(enter, monkeypa
         monkeypatch.setattr("rksv.signers.csc.time", SimpleNamespace(monotonic=lambda: time.monotonic() + 300))
         assert register.sign(Sale(normal="1")).signed
         assert calls(service) == {"authorize": 1, "signHash": 1}
+
+
+def pins(service):
+    return sum(b'"PIN"' in request.body for request in service.requests)
+
+
+def test_an_unattended_till_gets_a_new_token_each_hour(enter, clock):
+    service = enter(CscSimulator(tokens=True, clock=clock))
+    with Register.create("shop.db", "K", signer=service.uri, secret=service.secret, clock=clock) as register:
+        for _ in range(3):
+            clock.advance(minutes=61)
+            assert register.sign(Sale(normal="1")).signed
+    assert calls(service)["token"] == 4
+
+
+@pytest.mark.parametrize("source", ["token-file=token.txt", "token-env=TILL_TOKEN"])
+def test_a_token_is_read_again_and_an_expired_one_is_an_outage(enter, clock, tmp_path, monkeypatch, source):
+    def renew():
+        (tmp_path / "token.txt").write_text(service.issue_token() + "\r\n", "utf-8-sig")
+        monkeypatch.setenv("TILL_TOKEN", service.issue_token())
+
+    service = enter(CscSimulator(tokens=True, clock=clock))
+    renew()
+    uri = f"csc:{service.credential}?url={service.url}&provider=AT1&{source}"
+    signer = enter(closing(open_signer(uri, secret=service.secret)))
+    for _ in range(2):
+        assert len(signer.sign(b"x")) == 64
+        clock.advance(minutes=61)
+        renew()
+    clock.advance(minutes=61)
+    with pytest.raises(UnavailableError, match="access token"):
+        signer.sign(b"x")
+    renew()
+    assert len(signer.sign(b"x")) == 64
+
+
+def test_a_wrong_client_secret_is_sent_once(enter, monkeypatch):
+    service = enter(CscSimulator(tokens=True))
+    monkeypatch.setenv("CLIENT", "wrong")
+    uri = service.uri.partition("&client-secret-file")[0] + "&client-secret-env=CLIENT"
+    signer = enter(closing(open_signer(uri, secret=service.secret)))
+    for expected in (SecretRefusedError, CredentialsError):
+        with pytest.raises(expected):
+            signer.sign(b"x")
+    assert (calls(service)["token"], pins(service)) == (1, 0)
+
+
+def test_a_client_that_is_withdrawn_counts_as_refused(enter):
+    service = enter(CscSimulator(tokens=True))
+    signer = enter(closing(open_signer(service.uri, secret=service.secret)))
+    signer.sign(b"x")
+    service.expire_sessions()
+    service.client_secret = "another"
+    with pytest.raises(SecretRefusedError):
+        signer.sign(b"x")
+
+
+def test_a_bare_401_is_about_the_pin_if_the_token_still_works(enter, monkeypatch):
+    service = enter(CscSimulator(tokens=True))
+    monkeypatch.setattr(service, "_error", lambda status, text="": error_page(status))
+    signer = enter(closing(open_signer(service.uri, secret=service.secret)))
+    signer.identity()
+    service.expire_sessions()
+    assert len(signer.sign(b"x")) == 64
+    service.expire_sessions()
+    service.requests.clear()
+    service.fail("401", only="credentials/authorize")
+    for expected in (SecretRefusedError, CredentialsError):
+        with pytest.raises(expected):
+            signer.sign(b"x")
+    assert pins(service) == 1
+
+
+def test_a_locked_pin_counts_as_refused(enter):
+    service = enter(CscSimulator())
+    for secret in ["wrong"] * 5 + [service.secret]:
+        with closing(open_signer(service.uri, secret=secret)) as signer, pytest.raises(SecretRefusedError) as caught:
+            signer.sign(b"x")
+    assert "PIN locked" in str(caught.value)
+
+
+@pytest.mark.parametrize("status", ["401", "403"])
+def test_one_refusal_of_a_signature_costs_an_authorization(enter, status):
+    service = enter(CscSimulator())
+    signer = enter(closing(open_signer(service.uri, secret=service.secret)))
+    service.fail(status, times=1, only="signHash")
+    assert len(signer.sign(b"x")) == 64
+
+
+def test_the_algorithm_is_one_that_the_credential_lists(enter):
+    service = enter(CscSimulator(algorithm="1.2.840.10045.2.1"))
+    signer = enter(closing(open_signer(service.uri, secret=service.secret)))
+    assert_signed(signer.identity().certificate, signer.sign(b"x"), b"x")
+    service = enter(CscSimulator(algorithm="1.2.840.10045.4.3.4"))
+    with closing(open_signer(service.uri, secret=service.secret)) as signer, pytest.raises(RefusedError, match="lists"):
+        signer.sign(b"x")
+
+
+def test_without_an_account_approval_follows_the_specification(enter, clock):
+    service = enter(CscSimulator(attended=True, zealid=False, clock=clock))
+    oauth = OAuth(service.client_id, service.secret, None, "http://127.0.0.1/back", service.approve)
+    with closing(CscSigner(CscClient(service.url, oauth), service.credential, provider="AT1")) as signer:
+        for _ in range(2):
+            assert_signed(service._key(service.credential).certificate, signer.sign(b"x"), b"x")
+            clock.advance(minutes=61)
+    forms = {each.headers.get_content_type() for each in service.requests if "oauth2" in each.path and each.body}
+    assert forms == {"application/x-www-form-urlencoded"}
+
+
+def test_tokens_come_from_the_server_that_info_names(enter):
+    service, authority = enter(CscSimulator(tokens=True)), enter(CscSimulator(tokens=True))
+    signer = enter(closing(open_signer(service.uri, secret=service.secret)))
+    service.url, service._tokens = authority.url + "/", authority._tokens
+    assert len(signer.sign(b"x")) == 64
+    assert (calls(authority), calls(service)["token"]) == ({"token": 1}, 0)
 
 
 def test_an_approval_that_never_comes_is_an_outage():

@@ -29,8 +29,11 @@ REMOTE = {
     "hsm-v1": (partial(ATrustHsmSimulator, password=SECRET), "&api=1"),
     "seal": (partial(ATrustSealSimulator, password=SECRET), ""),
     "csc": (partial(CscSimulator, secret=SECRET), ""),
+    "csc-tokens": (partial(CscSimulator, secret=SECRET, tokens=True), ""),
     "csc-attended": (partial(CscSimulator, secret=SECRET, attended=True), ""),
 }
+#: Their signing calls carry no secret.
+WITH_SESSIONS = ("online", "csc", "csc-tokens", "csc-attended")
 OUTAGES = "refuse hang drip reset lost-answer 429 500 503 html endless short-signature long-signature wrong-key".split()  # noqa: SIM905
 REFUSALS = {
     "400": RefusedError,
@@ -105,6 +108,7 @@ def test_a_passing_fault_is_an_outage(backend, clock, name, fault):
     with Register.open("shop.db", signer=uri, secret=SECRET, clock=clock) as register:
         assert not register.sign(COFFEE).signed
     service.recover()
+    clock.advance(minutes=1)
     with Register.open("shop.db", secret=SECRET, clock=clock) as register:
         assert [each.kind for each in register.sign(COFFEE).preceded_by] == ["collective"]
         assert_register_sound(register)
@@ -112,13 +116,16 @@ def test_a_passing_fault_is_an_outage(backend, clock, name, fault):
 
 @pytest.mark.parametrize("fault", REFUSALS)
 @pytest.mark.parametrize("name", REMOTE)
-def test_a_refusal_raises_and_records_nothing(backend, name, fault):
+def test_a_refusal_raises_and_records_nothing_unless_it_is_of_a_session(backend, name, fault):
     service = backend(name)
     with create(service) as register:
         service.fail(fault, only=signing_calls(name))
+        if fault in ("401", "403") and name in WITH_SESSIONS:
+            assert not register.sign(COFFEE).signed
+            return
         with pytest.raises(RefusedError) as caught:
             register.sign(COFFEE)
-        assert isinstance(caught.value, CredentialsError) == (REFUSALS[fault] is CredentialsError)
+        assert type(caught.value) is REFUSALS[fault]
         assert register.status().receipts == 1
         assert not any("moved" in request.path for request in service.requests)
         assert not register.sign(COFFEE, outage="force").signed
@@ -126,14 +133,15 @@ def test_a_refusal_raises_and_records_nothing(backend, name, fault):
 
 
 @pytest.mark.parametrize("name", [name for name in REMOTE if name != "csc-attended"])
-def test_an_untrusted_tls_certificate_is_refused(backend, name):
+def test_an_untrusted_tls_certificate_is_an_outage_in_a_sale_and_else_refused(backend, caplog, name):
     service = backend(name, tls=True)
     create(service).close()
     service.requests.clear()
     with Register.open("shop.db", signer=service.uri.replace(f"&ca={service.ca}", ""), secret=SECRET) as register:
         with pytest.raises(RefusedError, match="TLS certificate"):
-            register.sign(COFFEE)
-        assert (register.status().receipts, len(service.requests)) == (1, 0)
+            register.check_signer()
+        assert not register.sign(COFFEE).signed
+        assert "TLS certificate" in caplog.text and not service.requests
 
 
 @pytest.mark.parametrize("name", REMOTE)
