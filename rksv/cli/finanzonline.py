@@ -11,6 +11,7 @@ import click
 
 import rksv
 from rksv._internal.text import printable
+from rksv.cli.audit import language_option
 from rksv.cli.due import due_line
 from rksv.cli.frame import INVALID, F, ask_secret, exit_status, json_option, register_options, say, say_json, tell
 from rksv.errors import CredentialsError, InputError
@@ -209,8 +210,9 @@ def deregister_unit(
 
 @finanzonline.command()
 @click.option("-o", "--output", default="finanzonline-sheet.html", show_default=True, metavar="FILE", help="The page.")
+@language_option
 @register_options
-def sheet(output: str, store: str, register_id: str | None) -> None:
+def sheet(output: str, language: Any, store: str, register_id: str | None) -> None:
     """Write a printable page for enrolling by hand.
 
     It holds the AES key, so it is secret.
@@ -218,7 +220,7 @@ def sheet(output: str, store: str, register_id: str | None) -> None:
     from rksv.finanzonline.sheet import sheet as write_sheet
 
     with rksv.Register.open(store, register_id) as register:
-        write_sheet(register, output)
+        write_sheet(register, output, language=language)
     say(
         f"Wrote {printable(output)}. It is secret.\n"
         "When you are done: `rksv finanzonline confirm enrolment --production`."

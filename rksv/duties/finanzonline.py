@@ -28,21 +28,19 @@ def is_test_register(ledger: Ledger, roles: Roles) -> bool:
 
 def open_reports(ledger: Ledger, production: bool, now: int) -> list[Duty]:
     """The reports for ``sync``, in the order in which they must be made."""
-    with ledger.lock:
-        return list(_reports(ledger, Journal(ledger, production), now))
+    return list(_reports(ledger, Journal(ledger, production), now))
 
 
 def finanzonline_duties(ledger: Ledger, production: bool, now: int, signer_worked: int = 0) -> list[Duty]:
     """The open reports, and those that ``sync`` has no part in."""
-    with ledger.lock:
-        journal, head = Journal(ledger, production), ledger.read().head
-        reports = list(_reports(ledger, journal, now))
-        units = [
-            duty
-            for duty in units_to_deregister(ledger, journal, now, signer_worked)
-            if not _asked(ledger, journal, duty, reports)
-        ]
-        return [*reports, *checks_of_unmade_receipts(head, now), *units]
+    journal, head = Journal(ledger, production), ledger.read().head
+    reports = list(_reports(ledger, journal, now))
+    units = [
+        duty
+        for duty in units_to_deregister(ledger, journal, now, signer_worked)
+        if not _asked(ledger, journal, duty, reports)
+    ]
+    return [*reports, *checks_of_unmade_receipts(head, now), *units]
 
 
 def _asked(ledger: Ledger, journal: Journal, duty: Duty, reports: list[Duty]) -> bool:
@@ -60,7 +58,8 @@ def _asked(ledger: Ledger, journal: Journal, duty: Duty, reports: list[Duty]) ->
 
 def _reports(ledger: Ledger, journal: Journal, now: int) -> Iterator[Duty]:
     head, register = ledger.read().head, ledger.setup.register
-    milestones = ledger.store.milestones(ledger.slot)
+    # A sale may have come since the head was read.
+    milestones = [each for each in ledger.store.milestones(ledger.slot) if each.position <= head.position]
     yield from _unit_registrations(ledger, journal)
     yield from _till_enrolment(ledger, journal)
     for outage, end in long_outages(head, milestones, now):

@@ -40,8 +40,7 @@ def export_duty(ledger: Ledger, head: Head, now: int) -> Duty | None:
     """For the oldest quarter that is not saved, as soon as an export could save it."""
     accepted, saved = _saved_positions(ledger)
     unsaved = ledger.entry_at(saved + 1) if saved < head.position else None
-    with ledger.lock:
-        milestones = ledger.store.milestones(ledger.slot)
+    milestones = ledger.store.milestones(ledger.slot)
     # A monthly receipt belongs to the quarter that it closes, whenever it is made.
     months = [each.covers or "" for each in milestones if each.kind in CLOSE_A_MONTH and each.position > saved]
     months += () if head.closed else head.open_months

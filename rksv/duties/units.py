@@ -20,7 +20,7 @@ _REPLACE = (
 
 
 def units_to_deregister(ledger: Ledger, journal: Journal, now: int, signer_worked: int) -> Iterator[Duty]:
-    """Needs the ledger's lock. ``signer_worked`` is when the signer last signed anything, a test included."""
+    """``signer_worked`` is when the signer last signed anything, a test included."""
     head, roles = ledger.read()
     units = ledger.units()
     for serial in dict.fromkeys(note.subject for note in journal.adoptions):

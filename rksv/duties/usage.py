@@ -22,8 +22,6 @@ class Signature(NamedTuple):
 
 
 class Usage:
-    """Needs the ledger's lock."""
-
     def __init__(self, ledger: Ledger, serial: str) -> None:
         self._store, self._own, self._serial = ledger.store, ledger.setup.register, serial
 

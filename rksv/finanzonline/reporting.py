@@ -72,10 +72,9 @@ def deregister_unit(register: Register, client: FinanzOnline, serial: str, *, re
         raise InputError(f"this register has never had the unit {quoted(serial)}; it knows {clipped(', '.join(known))}")
     if reason not in (None, "planned", "irreparable"):
         raise InputError("the reason must be one of planned, irreparable")
-    with ledger.lock:
-        if holder := Usage(ledger, name).holder():
-            raise InputError(f"the register {quoted(holder)} still has the unit {name}; give it another one first")
-        reason = reason or ("irreparable" if had_failed(ledger, sender.journal(), name) else "planned")
+    if holder := Usage(ledger, name).holder():
+        raise InputError(f"the register {quoted(holder)} still has the unit {name}; give it another one first")
+    reason = reason or ("irreparable" if had_failed(ledger, sender.journal(), name) else "planned")
     # Afterwards FinanzOnline takes no report about the unit, and may not check a receipt that it signed.
     for outcome in report(register, client, None, lambda duty: duty.serial == name and duty.what not in ENROLMENT):
         if outcome.error and (_will_pass(outcome.error) or stops_all(outcome.error)):
@@ -95,7 +94,7 @@ def confirm(register: Register, what: str, subject: str | None = None, *, produc
         raise InputError(f"{quoted(what)} is not due; due is {known}")
     if len(chosen) > 1 and what != "enrolment":
         raise InputError(f"several are due; name one of {clipped(', '.join(duty.subject for duty in chosen))}")
-    if what == "check-annual" and not chosen[0].serial:
+    if what == "check-annual" and chosen[0] not in open_reports(booking.ledger, production, now):
         raise InputError(f"the annual receipt for {chosen[0].subject} has yet to be made")
     for duty in chosen:
         booking.ledger.note(Note(now, report_topic(production), duty.name, CONFIRMED))

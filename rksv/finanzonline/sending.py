@@ -129,8 +129,7 @@ class Sender:
         if duty.what.endswith("start"):
             instant = time_line.possible_start(duty, status, self._now())
         else:
-            with self._ledger.lock:
-                signed = Usage(self._ledger, duty.serial).first_from(time_line.last_change(status) + 1)
+            signed = Usage(self._ledger, duty.serial).first_from(time_line.last_change(status) + 1)
             own_start = _reported_at(journal, duty.name.replace("-end:", "-start:", 1))
             instant = time_line.possible_end(duty, status, own_start, signed.instant if signed else None)
         if instant is None:

@@ -11,6 +11,7 @@ from rksv.finanzonline.client import OutageReason
 from rksv.receipt import vienna
 from rksv.register.register import Register, booking_of
 from rksv.stores.contract import Note
+from rksv.stores.holding import guarded
 
 
 def _past(time: datetime | str | None, now: int) -> int:
@@ -20,6 +21,7 @@ def _past(time: datetime | str | None, now: int) -> int:
     return instant
 
 
+@guarded
 def till_failed(register: Register, since: datetime | str, *, reason: OutageReason = "fault") -> None:
     """Journal that the till has been unable to make receipts ``since`` then. ``sync`` reports it. Safe to repeat."""
     booking = booking_of(register)
@@ -27,7 +29,7 @@ def till_failed(register: Register, since: datetime | str, *, reason: OutageReas
     if reason not in ("lost", "fault", "other"):
         raise InputError("the reason must be one of lost, fault, other")
     began = _past(vienna.to_time(since), now)
-    with ledger.lock, ledger.store.turn(ledger.slot):
+    with ledger.turn():
         check_open(register.id, ledger.read().head)
         failures = till_failures(ledger)
         if any((each.began, each.reason) == (began, reason) for each in failures):
@@ -42,12 +44,13 @@ def till_failed(register: Register, since: datetime | str, *, reason: OutageReas
         ledger.note(Note(now, FAILURE_TOPIC, str(began), BEGAN, reason))
 
 
+@guarded
 def till_repaired(register: Register, at: datetime | str | None = None) -> None:
     """Journal that the failed till works again, from ``at`` or from now. ``sync`` reports it. Safe to repeat."""
     booking = booking_of(register)
     ledger, now = booking.ledger, booking.now()
     ended = _past(at, now)
-    with ledger.lock, ledger.store.turn(ledger.slot):
+    with ledger.turn():
         failures = till_failures(ledger)
         if failures and failures[-1].ended is not None and (at is None or failures[-1].ended == ended):
             return

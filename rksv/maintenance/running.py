@@ -14,16 +14,16 @@ from rksv._internal import files
 from rksv._internal.files import Path
 from rksv._internal.text import clipped
 from rksv.duties.duty import day_of
-from rksv.duties.finanzonline import open_reports
+from rksv.duties.finanzonline import is_test_register, open_reports
 from rksv.duties.journal import lasting_failure
 from rksv.errors import InputError, RksvError, StoreError, UnavailableError
 from rksv.finanzonline import FinanzOnline, reporting
 from rksv.finanzonline.client import Device
 from rksv.maintenance import archive
 from rksv.maintenance.results import Maintenance, RegisterMaintenance
-from rksv.receipt import vienna
+from rksv.register.clock import Clock
 from rksv.register.health import unit_health
-from rksv.register.register import Clock, Register, booking_of
+from rksv.register.register import Register, booking_of
 from rksv.stores import open_store
 from rksv.stores.ledger import Ledger
 
@@ -109,7 +109,7 @@ class _Run:
     def _report(self, register: Register, result: RegisterMaintenance) -> None:
         client = self.client(register.id) if callable(self.client) else self.client
         ledger = booking_of(register).ledger
-        if client is None or (client.production and register.status().test):
+        if client is None or (client.production and is_test_register(ledger, ledger.read().roles)):
             return
         if not open_reports(ledger, client.production, self.now):
             return
@@ -139,12 +139,7 @@ def _make_receipts(register: Register, result: RegisterMaintenance) -> None:
         if unit.failing_since is not None and not unit.refusals:
             with suppress(RksvError):
                 register.check_signer(standby=role == "standby")
-    if booking.ledger.read().head.outage:
-        receipt = register.zero()
-        result.receipts += [*receipt.preceded_by, receipt]
-    if months := booking.ledger.read().head.months_due(vienna.wall(booking.now())):
-        receipt = register.zero("monthly", reference=f"rksv-month-{months[-1]}")
-        result.receipts += [*receipt.preceded_by, receipt]
+    result.receipts += booking.book_due()
 
 
 def _make_stand_in(register: Register, client: FinanzOnline, result: RegisterMaintenance) -> bool:

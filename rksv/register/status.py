@@ -8,6 +8,7 @@ from datetime import datetime
 from decimal import Decimal
 from typing import Any
 
+from rksv.duties.cards import card_duties
 from rksv.duties.duty import Due
 from rksv.duties.finanzonline import finanzonline_duties, is_test_register
 from rksv.duties.local import local_duties
@@ -65,24 +66,23 @@ def _unit(identity: Identity, health: UnitHealth | None) -> dict[str, Any]:
 
 
 def status_of(ledger: Ledger, now: int) -> Status:
-    with ledger.lock:
-        head, roles = ledger.read()
-        units, health = ledger.units(), unit_health(ledger)
-        test = is_test_register(ledger, roles)
-        # A report in test mode does nothing for a real till.
-        owed = finanzonline_duties(ledger, not test, now, health["signer"].last_success or 0)
-        owed += local_duties(ledger, head, now)
-        return Status(
-            ledger.setup.register,
-            head.position,
-            to_euros(head.total),
-            ledger.entry_at(head.position).receipt(ledger.setup.register),
-            units[roles.signer.serial].identity,
-            units[roles.standby.serial].identity if roles.standby else None,
-            test,
-            vienna.moment(head.outage.began) if head.outage else None,
-            head.closed,
-            tuple(duty.due(now) for duty in sorted(owed, key=lambda duty: duty.by)),
-            tuple(warnings_of(ledger, health, now)),
-            health,
-        )
+    head, roles = ledger.read()
+    units, health = ledger.units(), unit_health(ledger)
+    test = is_test_register(ledger, roles)
+    # A report in test mode does nothing for a real till.
+    owed = finanzonline_duties(ledger, not test, now, health["signer"].last_success or 0)
+    owed += [*local_duties(ledger, head, now), *card_duties(ledger, head, roles)]
+    return Status(
+        ledger.setup.register,
+        head.position,
+        to_euros(head.total),
+        ledger.entry_at(head.position).receipt(ledger.setup.register),
+        units[roles.signer.serial].identity,
+        units[roles.standby.serial].identity if roles.standby else None,
+        test,
+        vienna.moment(head.outage.began) if head.outage else None,
+        head.closed,
+        tuple(duty.due(now) for duty in sorted(owed, key=lambda duty: duty.by)),
+        tuple(warnings_of(ledger, health, now)),
+        health,
+    )

@@ -295,7 +295,7 @@ def test_the_sheet_has_what_the_forms_ask_for(till):
     page = html.parse("sheet.html").getroot()
     for expected in (ID, till.aes_key, till.aes_key_checksum, "AT1", "a1", "161"):
         assert expected in [cell.text_content() for cell in page.iter("td")]
-    assert "Secret" in page.text_content() and page.xpath("//svg")
+    assert "Geheim" in page.text_content() and page.xpath("//svg")
 
 
 def test_the_commands(service, cli, clock, monkeypatch):

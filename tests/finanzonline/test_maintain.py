@@ -10,8 +10,7 @@ import pytest
 from portal import COFFEE, Shop, certified, due
 
 import rksv
-from rksv import InputError, Line, Register, Sale, finanzonline
-from rksv.maintenance.running import maintain
+from rksv import InputError, Line, Register, Sale, finanzonline, maintain
 from rksv.register.register import booking_of
 from rksv.stores.contract import EXPORT_TOPIC, Note
 
@@ -184,7 +183,8 @@ def test_status_warns_of_a_receipt_in_the_future_and_of_a_unit_in_trouble(shop, 
     assert "behind its standby" in shown["warnings"][0]["message"]
     assert (shown["signer"]["failing_since"], shown["standby"]["failing_since"]) == ("2025-03-04T10:00:00", None)
     shop.unit.down = False
-    assert run(shop, till).ok
+    with Register.open("shop.db", signer=shop.unit, clock=clock) as at_night:
+        assert run(shop, at_night).ok
 
 
 def test_status_warns_of_a_locked_unit_and_maintain_leaves_it_alone(shop, clock):

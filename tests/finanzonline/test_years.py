@@ -17,9 +17,8 @@ from pathlib import Path
 import pytest
 from portal import COFFEE, SERIALS, Shop, certified
 
-from rksv import Line, Register, Sale, UnavailableError, finanzonline
+from rksv import Line, Register, Sale, UnavailableError, finanzonline, maintain
 from rksv.maintenance import archive
-from rksv.maintenance.running import maintain
 
 MELANGE = Sale.of([Line("Melange", rate=20, price="4.20")])
 DAYS = 500
@@ -136,6 +135,8 @@ class Business:
                     till.decided.add(duty.subject)
                 elif serial not in self.in_use():
                     finanzonline.deregister_unit(till.register, self.shop.client, serial)
+                elif not self.units[serial].down and not till.closed:
+                    till.register.zero()  # it has been repaired
 
     def in_use(self):
         return {serial for till in self.tills if not till.closed for serial in (till.signer, till.standby)}
