@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from rksv.receipt.sale import Sale
     from rksv.register.backup import backup
     from rksv.register.register import Register
+    from rksv.register.restoring import restore
     from rksv.register.status import Status
     from rksv.register.totals import Totals, Turnover
 else:
@@ -58,6 +59,7 @@ else:
         "Turnover": "register.totals",
         "backup": "register.backup",
         "maintain": "maintenance.running",
+        "restore": "register.restoring",
         "step": "chain.state",
         "verify": "audit.verifying",
     }
@@ -101,6 +103,7 @@ __all__ = [
     "backup",
     "maintain",
     "qr",
+    "restore",
     "step",
     "verify",
 ]

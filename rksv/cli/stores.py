@@ -1,4 +1,4 @@
-"""``rksv backup``."""
+"""``rksv backup`` and ``rksv restore``."""
 
 from __future__ import annotations
 
@@ -21,4 +21,17 @@ def backup(destination: str, store: str) -> None:
         say(f"{printable(register)}: {counted(count, 'receipt')} copied and verified")
 
 
-COMMANDS = [backup]
+@click.command()
+@click.argument("source", metavar="BACKUP")
+@store_option
+def restore(source: str, store: str) -> None:
+    """Put a lost or damaged store back together from a backup.
+
+    It takes no receipt back and deletes nothing. Later receipts in the old file or its log are carried over.
+    """
+    for register, count in rksv.restore(source, store).items():
+        say(f"{printable(register)} has {counted(count, 'receipt')} in the store.")
+    say("Before you sell, compare `rksv status` with the last receipt that a customer got.")
+
+
+COMMANDS = [backup, restore]

@@ -62,6 +62,14 @@ class CommitUnknown(StoreError):
     """The connection failed during a commit, which may or may not have happened."""
 
 
+class NotOurs(StoreError):
+    """The file is no store, or that of a later release."""
+
+    def __init__(self, message: str, is_newer: bool = False) -> None:
+        super().__init__(message)
+        self.is_newer = is_newer
+
+
 class TurnLost(StoreError):
     """The connection failed before the commit, so nothing of the transaction is stored."""
 
@@ -181,8 +189,8 @@ class Store(ABC):
             raise StoreError(f"{self.name} is damaged: it does not say which format it has")
         version: int = rows[0][0]
         if version > len(schema.STEPS):
-            raise StoreError(
-                f"{self.name} has format {version}, and this rksv reads up to {len(schema.STEPS)}; upgrade rksv"
+            raise NotOurs(
+                f"{self.name} has format {version}, and this rksv reads up to {len(schema.STEPS)}; upgrade rksv", True
             )
         return version
 

@@ -41,6 +41,10 @@ class Roles(NamedTuple):
         return [assignment.serial for assignment in self.filled().values()]
 
 
+def roles_from_json(text: str) -> Roles:
+    return Roles(*(each and Assignment(*each) for each in json.loads(text)))
+
+
 class State(NamedTuple):
     head: Head
     roles: Roles
@@ -112,7 +116,7 @@ class Ledger:
         is_new = not known or known.state_text != state_text
         try:
             head = known.state.head if known and not is_new else self._checked(Head.from_json(state_text), state_text)
-            state = State(head, Roles(*(each and Assignment(*each) for each in json.loads(signers_text))))
+            state = State(head, roles_from_json(signers_text))
         except (ValueError, TypeError, IndexError):
             raise self._disagreement() from None
         self._check_reaches(head, committed)

@@ -13,7 +13,7 @@ from rksv._internal.text import printable
 from rksv.errors import StoreError
 from rksv.receipt.model import Entry
 from rksv.stores import sharing
-from rksv.stores.contract import Store
+from rksv.stores.contract import NotOurs, Store
 from rksv.stores.sqlite_connection import SqliteConnection, connect, is_writable
 from rksv.stores.sqlite_files import COMPANIONS, identity, is_open_elsewhere, set_aside
 
@@ -82,7 +82,7 @@ class SqliteStore(Store):
     def _has_tables(self) -> bool:
         names = {row[0] for row in self.execute("SELECT name FROM sqlite_master")}
         if names and "rksv_format" not in names:
-            raise StoreError(f"{self.name} is not an rksv store: it is another program's database")
+            raise NotOurs(f"{self.name} is not an rksv store: it is another program's database")
         return bool(names)
 
     def _by(self, index: str) -> str:

@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 from rksv._internal import files
 from rksv._internal.text import clipped, printable
 from rksv.errors import StoreError
+from rksv.stores.contract import NotOurs
 from rksv.stores.holding import Lock, depth, grace, guarded, hold, holds, unwind, wait_for
 from rksv.stores.sharing import Shared
 from rksv.stores.sqlite_files import StoreFiles, aside_folder, identity
@@ -68,7 +69,7 @@ class SqliteConnection(Shared):
 
     def _failure(self, error: Exception) -> StoreError:
         if "not a database" in str(error):
-            return StoreError(f"{self._name} is not an rksv store")
+            return NotOurs(f"{self._name} is not an rksv store")
         return StoreError(self.problem or f"the store {self._name} failed: {clipped(files.reason(error))}")
 
     def _call(self, function: Callable[..., T], *arguments: object) -> T:
