@@ -26,6 +26,7 @@ DUTIES = {
     "till-outage-start": "Ausfall der Kasse an FinanzOnline melden",
     "till-outage-end": "Wiederinbetriebnahme der Kasse an FinanzOnline melden",
     "decommission-unit": "Außerbetriebnahme der Signatureinheit {} an FinanzOnline melden",
+    "card-replacement": "Signaturkarte {} tauschen",
     "collective-receipt": "Sammelbeleg erstellen, sobald die Signatureinheit wieder arbeitet",
     "monthly-receipt": "Monatsbeleg für {} erstellen",
     "annual-receipt": "Jahresbeleg für {} erstellen",
@@ -35,7 +36,6 @@ WARNINGS = {
     "future-receipt": "Der Beleg {} trägt eine Zeit in der Zukunft. Bitte die Uhr prüfen.",
     "unit-failing": "Die Signatureinheit {} ist gestört.",
     "unit-locked": "Die Signatureinheit {} ist gesperrt, weil Passwort oder PIN abgelehnt wurde.",
-    "card-replacement": "Die Signaturkarte {} muss getauscht werden.",
     "till-failed": "Die Kasse ist als ausgefallen vermerkt.",
 }
 

@@ -127,7 +127,7 @@ def _section(register: Register) -> dict[str, Any]:
         },
         "units": units,
         "due": list(map(_due, status.due)),
-        "warnings": [german.warning(each["what"], each["subject"]) for each in status.to_dict().get("warnings", ())],
+        "warnings": [german.warning(each.what, each.subject) for each in status.warnings],
         "chart": _chart(turnover),
         "latest": list(map(_receipt, reversed(latest))),
     }

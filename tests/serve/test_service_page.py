@@ -72,6 +72,8 @@ def test_many_registers_are_shown_page_by_page(page, monkeypatch):
 
 
 def test_every_duty_and_warning_has_german_words():
-    source = "".join(path.read_text("utf-8") for path in (ROOT / "rksv/duties").glob("*.py"))
+    source = "".join(
+        path.read_text("utf-8") for path in [*ROOT.glob("rksv/duties/*.py"), ROOT / "rksv/register/warnings.py"]
+    )
     codes = set(re.findall(r'\b(?:Duty|\w*Warning)\(\s*"([a-z-]+)"', source))
-    assert "check-annual" in codes and codes <= {*german.DUTIES, *german.WARNINGS}
+    assert {"check-annual", "unit-failing"} <= codes <= {*german.DUTIES, *german.WARNINGS}

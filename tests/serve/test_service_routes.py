@@ -174,6 +174,7 @@ def test_the_export_is_the_commands_and_is_streamed(till, shop, clock, cli):
 
 def test_only_a_download_counts_as_the_export_that_is_due(till, clock):
     clock.set("2025-04-02T09:00:00")
+    till.post("zero-receipts", reference="march", kind="monthly")
     till.ask("HEAD", "export", 200)
     assert "export" in [each["what"] for each in till.get()["due"]]
     till.get("export")
