@@ -2,15 +2,24 @@
 
 from __future__ import annotations
 
+import os
 import time
 from contextlib import ExitStack, closing
+from functools import partial
 from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
 
 import click
 
+from rksv._internal import files
 from rksv._internal.text import printable, quoted
+from rksv.cli.finanzonline import TEST_MODE, access_options, client_if_given
 from rksv.cli.frame import json_option, say, say_json, store_option, tell, warn
 from rksv.errors import InputError, missing_extra
+
+if TYPE_CHECKING:
+    from rksv.serve.daily import Daily
+    from rksv.serve.registers import Registers
 
 
 @click.command()
@@ -21,8 +30,26 @@ from rksv.errors import InputError, missing_extra
 @click.option("--tls-cert", metavar="FILE", help="The certificate and its chain, in PEM.")
 @click.option("--tls-key", metavar="FILE", help="The certificate's key, in PEM.")
 @click.option("--behind-proxy", is_flag=True, help="Listen beyond loopback without TLS, as a proxy in front has it.")
+@click.option(
+    "--folder",
+    envvar="RKSV_FOLDER",
+    metavar="DIR",
+    help="Run `rksv maintain` each day, with exports and the backup going there.  [env: RKSV_FOLDER]",
+)
+@access_options
 @store_option
-def serve(host: str, port: int, tls_cert: str | None, tls_key: str | None, behind_proxy: bool, store: str) -> None:
+def serve(
+    host: str,
+    port: int,
+    tls_cert: str | None,
+    tls_key: str | None,
+    behind_proxy: bool,
+    folder: str | None,
+    production: bool,
+    device: Any,
+    store: str,
+    **settings: Any,
+) -> None:
     """Serve the store's registers over HTTP, until SIGTERM or Ctrl-C.
 
     Tills need a token from `rksv token create`. /openapi.json describes the routes, and / is the owner's page.
@@ -42,6 +69,8 @@ def serve(host: str, port: int, tls_cert: str | None, tls_key: str | None, behin
             f"other machines can reach {quoted(host)}, so tokens would cross the network unencrypted."
             " Give --tls-cert and --tls-key, or --behind-proxy if a proxy in front has TLS"
         )
+    if production and folder is None:
+        raise InputError("the service reports to FinanzOnline only in its daily maintenance, which needs --folder")
     with ExitStack() as stack:
         service = Service(Registers(store, server.room_for_registers()))
         running = server.Server(service, tls)
@@ -50,8 +79,28 @@ def serve(host: str, port: int, tls_cert: str | None, tls_key: str | None, behin
         listener = stack.enter_context(server.listen(address))
         if not tokens.grants(service.registers.store):
             warn("no till can use the service before `rksv token create` has made it a token")
+        if folder is not None:
+            stack.enter_context(_maintenance(service.registers, folder, production, device, settings))
         tell(f"Serving {service.registers.store.name} at {server.url_of(listener, tls is not None)}")
         running.run([listener])
+
+
+def _maintenance(registers: Registers, folder: str, production: bool, device: Any, settings: dict[str, Any]) -> Daily:
+    """What is wrong with the folder or the access shows now, not at midnight."""
+    from rksv.serve.daily import Daily
+    from rksv.serve.maintaining import maintain_all
+
+    if not folder:
+        raise InputError("the folder has an empty name")
+    if (production or settings["participant"] or settings["user"]) and not os.environ.get("RKSV_FINANZONLINE_PIN"):
+        raise InputError("a service cannot ask for FinanzOnline's PIN; set RKSV_FINANZONLINE_PIN")
+    new_client = partial(client_if_given, production, settings)
+    if client := new_client():
+        client.close()
+        if not production:
+            tell(TEST_MODE)
+    files.make_directory(folder)
+    return Daily(registers.store, partial(maintain_all, registers, folder, new_client, device))
 
 
 @click.group()

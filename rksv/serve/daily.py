@@ -22,6 +22,7 @@ _LOOK_SECONDS = 60.0
 #: An instance that has not renewed its claim for this long is taken for dead.
 _CLAIM_SECONDS = 600
 _RETRY_SECONDS = 3600
+_STOP_SECONDS = 10
 
 
 class _Claim(NamedTuple):
@@ -48,8 +49,11 @@ class Daily:
         self._stopped = threading.Event()
         self._running = threading.Lock()
 
-    def start(self) -> None:
+    def __enter__(self) -> None:
         threading.Thread(target=self._keep_looking, daemon=True).start()
+
+    def __exit__(self, *_: object) -> None:
+        self.stop(_STOP_SECONDS)
 
     def stop(self, seconds: float) -> None:
         """A run that takes longer is given up, and the next instance begins it anew."""

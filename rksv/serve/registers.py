@@ -23,7 +23,7 @@ class Registers:
     """Threads may share it. Up to ``most_open`` registers stay open, and with them their signers' sessions."""
 
     def __init__(self, location: str, most_open: int, clock: Callable[[], datetime] | None = None) -> None:
-        self._location = location
+        self.location = location
         self._most_open = most_open
         self._clock = clock
         self._lock = threading.Lock()
@@ -47,7 +47,7 @@ class Registers:
         if not has_register(self.store, register_id):
             raise no_such_register()
         try:
-            opened = Register.open(self._location, register_id, clock=self._clock)
+            opened = Register.open(self.location, register_id, clock=self._clock)
         except ClockError:
             raise
         except InputError as error:  # not the client's: all that it gave is an id that exists

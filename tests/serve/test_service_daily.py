@@ -1,15 +1,20 @@
 """Maintenance runs once a day, however many instances there are."""
 
+import json
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from datetime import datetime, timedelta
+from pathlib import Path
 
 import pytest
 
 from rksv import Register
 from rksv.serve import daily
 from rksv.stores import open_store
-from support.serving import until
+from rksv.testing import FinanzOnlineSimulator
+from support import VIENNA
+from support.serving import Instance, Till, new_token, until
 
 
 @pytest.fixture
@@ -60,3 +65,19 @@ def test_another_instance_takes_over_only_a_run_that_nobody_looks_after(instance
             assert len(runs) == (first != "lives")
         finally:
             released.set()
+
+
+def test_given_a_folder_one_of_two_instances_does_what_is_due(enter, monkeypatch):
+    Register.create("shop.db", "KASSE-1", at=datetime.now(VIENNA) - timedelta(100)).close()
+    portal = enter(FinanzOnlineSimulator())
+    for name in ("participant", "user", "pin", "maker", "url"):
+        monkeypatch.setenv(f"RKSV_FINANZONLINE_{name.upper()}", getattr(portal, name))
+    token, folders = new_token("shop.db"), [Path("one"), Path("other")]
+    instances = [enter(Instance("shop.db", "--folder", folder)) for folder in folders]
+    with closing(open_store("shop.db")) as opened:
+        until(lambda: json.loads(opened.value("service", "maintenance") or '[""]')[0])
+    assert sorted(any(folder.iterdir()) for folder in folders) == [False, True]
+    status = Till(instances[1].url, token).get()
+    assert status["last_receipt"]["kind"] in ("monthly", "annual") and portal.requests
+    assert {"monthly-receipt", "export", "register-till"}.isdisjoint(each["what"] for each in status["due"])
+    assert portal.pin not in instances[0].log + instances[1].log

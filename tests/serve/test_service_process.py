@@ -46,6 +46,7 @@ def test_beyond_loopback_it_needs_tls_or_a_proxy(shop, cli, tls, monkeypatch):
         (("--host", "0.0.0.0", *tls), "would listen on 0.0.0.0"),
         (("--host", "localhost"), "would listen on 127.0.0.1"),
         ((), "would listen on 127.0.0.1"),
+        (("--production",), "needs --folder"),
         (tls[:2], "go together"),
         ((*tls[:3], "missing.pem"), "cannot read"),
         ((*tls[:3], "cert.pem"), "not a certificate and its key"),
@@ -58,6 +59,9 @@ def test_what_keeps_it_from_starting_is_named(shop, cli, monkeypatch):
     assert "does not exist" in cli("serve", "--store", "missing.db", "--port", 0, status=4).output
     with socket.create_server(("127.0.0.1", 0)) as taken:
         assert "cannot listen" in cli("serve", "--store", shop, "--port", taken.getsockname()[1], status=2).output
+    Path("file").touch()
+    for flags, cause in [(("file",), "file"), (("",), "empty"), (("out", "--production"), "RKSV_FINANZONLINE_PIN")]:
+        assert cause in cli("serve", "--store", shop, "--port", 0, "--folder", *flags, status=2).output
     monkeypatch.setitem(sys.modules, "uvicorn", None)
     assert '".[serve]"' in cli("serve", "--store", shop, status=2).output
 

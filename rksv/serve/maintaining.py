@@ -1,0 +1,29 @@
+"""The service's daily run of ``maintain``."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from contextlib import nullcontext
+
+from rksv.finanzonline import FinanzOnline
+from rksv.finanzonline.client import Device
+from rksv.maintenance.running import maintain
+from rksv.serve.registers import Registers
+
+log = logging.getLogger("rksv")
+
+
+def maintain_all(
+    registers: Registers, folder: str, new_client: Callable[[], FinanzOnline | None], device: Device | None
+) -> bool:
+    """Logs what failed or is left for a person. False if there is no new backup."""
+    with new_client() or nullcontext() as client:
+        result = maintain(registers.location, folder=folder, client=client, device=device, opener=registers.using)
+    for each in result.registers:
+        left = [f"{due.message}, by {due.by}" for due in each.due] + [warning.message for warning in each.warnings]
+        for matter in (*each.errors, *left):
+            log.warning("maintenance of %s: %s", each.register, matter)
+    for error in result.errors:
+        log.error("maintenance: %s", error)
+    return not result.errors
