@@ -10,7 +10,8 @@ import pytest
 
 from rksv.serve import limits, problems
 from rksv.serve.routes import ROUTES
-from support import ROOT
+from support import FIXTURES, ROOT
+from support.http_surface import http_facts
 from support.serving import described
 
 
@@ -33,6 +34,19 @@ def test_the_committed_file_is_served_and_has_every_route_parameter_and_code(til
     manual = (ROOT / "docs/service.rst").read_text("utf-8")
     assert [code for code in problems.STATUS_OF if code not in codes or f"``{code}``" not in manual] == []
     assert f"{limits.BODY_DEPTH} levels, and {limits.WAITING} requests" in described()["info"]["description"]
+
+
+def test_no_route_or_field_that_was_offered_has_vanished_and_no_request_needs_more():
+    offered = set((FIXTURES / "service-surface-1.txt").read_text("utf-8").splitlines())
+    assert offered - set(http_facts(described())) == set()
+    changed = described()
+    schemas = changed["components"]["schemas"]
+    schemas["Receipt"]["properties"]["new"] = schemas["Receipt"]["properties"].pop("jws")
+    schemas["Sale"]["required"] = ["time"]
+    assert offered - set(http_facts(changed)) == {
+        "http schemas Receipt properties jws type = string",
+        "http schemas Sale needs:",
+    }
 
 
 def closed(schema):

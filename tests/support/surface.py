@@ -1,4 +1,4 @@
-"""The public surface as plain facts, one to a line: names, arguments, flags and JSON fields.
+"""The public surface as plain facts, one to a line: names, arguments, flags, routes and JSON fields.
 
 ``python -m support.surface > fixtures/surface-VERSION.txt`` records a release. A record is never edited.
 """
@@ -17,6 +17,8 @@ from click.testing import CliRunner
 import rksv
 from rksv.cli import main
 from rksv.testing import FinanzOnlineSimulator
+from support.http_surface import http_facts
+from support.serving import described
 
 #: Their constructors are not public: users get them from the library.
 RESULTS = {"Answer", "ChainState", "Check", "Due", "Finding", "Outcome", "Receipt", "Register", "Report", "Status"}
@@ -133,7 +135,7 @@ def json_facts():
 
 
 def facts():
-    return sorted({*python_facts(), *command_facts(), *json_facts()})
+    return sorted({*python_facts(), *command_facts(), *json_facts(), *http_facts(described())})
 
 
 if __name__ == "__main__":
