@@ -9,7 +9,7 @@ from rksv.signers.contract import Signer
 from rksv.signers.uri import SignerURI
 
 ENTRY_POINT_GROUP = "rksv.signers"
-_SCHEMES = ("software", "atrust-online", "atrust-hsm", "atrust-seal", "csc", "pkcs11")
+_SCHEMES = ("software", "atrust-online", "atrust-hsm", "atrust-seal", "csc", "card", "pkcs11")
 
 
 def _factory(scheme: str) -> Any:
@@ -35,6 +35,10 @@ def _factory(scheme: str) -> Any:
             from rksv.signers import csc
 
             return csc.from_uri
+        case "card":
+            from rksv.signers import card
+
+            return card.from_uri
         case "pkcs11":
             from rksv.signers import pkcs11
 

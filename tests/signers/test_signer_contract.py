@@ -15,9 +15,10 @@ import pytest
 from rksv import CredentialsError, RefusedError, Register, RksvError, Sale, UnavailableError
 from rksv.signers import SoftwareSigner, open_signer
 from rksv.signers.terminal import Terminal, terminal
-from rksv.testing import ATrustHsmSimulator, ATrustOnlineSimulator, ATrustSealSimulator, CscSimulator
+from rksv.testing import ATrustHsmSimulator, ATrustOnlineSimulator, ATrustSealSimulator, CardSimulator, CscSimulator
 from support import forge, free_port, softhsm
 from support.checks import assert_register_sound
+from support.pcsc import pcscd  # noqa: F401
 
 COFFEE = Sale(normal="3.60")
 SECRET = "very-s3cret-word"
@@ -65,6 +66,8 @@ def backend(request, enter):
             return SimpleNamespace(uri="software:key.pem", secret=None)
         if name == "pkcs11":
             return SimpleNamespace(uri=request.getfixturevalue("token"), secret=softhsm.PIN)
+        if name == "card":
+            return request.getfixturevalue("pcscd").insert(CardSimulator(pin="24681357"))
         simulator, options = REMOTE[name]
         service = enter(simulator(tls=tls))
         service.uri += f"{options}&timeout={timeout}"
@@ -85,7 +88,7 @@ def signing_calls(name):
     return "signHash" if name.startswith("csc") else "/Sign"
 
 
-@pytest.mark.parametrize("name", [*REMOTE, "software", "pkcs11"])
+@pytest.mark.parametrize("name", [*REMOTE, "software", "card", "pkcs11"])
 def test_its_chain_passes_the_ministry(ministry, backend, tmp_path, name):
     service = backend(name, tls=True)
     create(service).close()
@@ -221,7 +224,7 @@ def test_few_sales_of_an_outage_wait_for_the_network(backend, clock, name, fault
         assert register.sign(COFFEE).signed
 
 
-@pytest.mark.parametrize("name", [*REMOTE, "pkcs11"])
+@pytest.mark.parametrize("name", [*REMOTE, "card", "pkcs11"])
 def test_no_secret_is_logged_printed_or_stored(backend, caplog, name):
     caplog.set_level(logging.DEBUG)
     service, shown = backend(name, timeout=1), []
@@ -243,7 +246,7 @@ def test_no_secret_is_logged_printed_or_stored(backend, caplog, name):
         secrets |= {
             fields[at + 2] for at, field in enumerate(fields) if field in ("sessionkey", "SAD", "code", "token")
         }
-    assert len(secrets) > 2 or name in ("online-no-session", "hsm-v1", "hsm-v2", "pkcs11")
+    assert len(secrets) > 2 or name in ("online-no-session", "hsm-v1", "hsm-v2", "card", "pkcs11")
     text = "".join(shown) + caplog.text + stored.decode("latin-1")
     assert [secret for secret in secrets if secret in text] == []
 
