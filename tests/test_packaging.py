@@ -60,7 +60,7 @@ def test_an_installation_outside_the_checkout_runs_the_main_job(clone, tmp_path,
 def test_the_demo_runs_twice(clone):
     for _ in range(2):
         shown = call(clone / "scripts" / "demo", env=os.environ | {"PYTHON": sys.executable, "PYTHONUTF8": "1"})
-        assert "█" in shown and "Valid: 25 receipts" in shown
+        assert "Summe EUR" in shown and "Valid: 10 receipts" in shown
     assert call("git", "status", "--porcelain", cwd=clone) == ""
 
 

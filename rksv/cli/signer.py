@@ -88,9 +88,14 @@ def _show_check(facts: dict[str, Any], as_json: bool) -> None:
                 "Subject": facts["subject"],
                 "Expires": facts["expires"],
                 "RKSV OID": {True: "present", False: "missing", None: None}[facts["oid"]],
+                "Card": facts.get("generation"),
+                "Reader": facts.get("reader"),
+                "PIN tries left": facts.get("tries_left"),
                 "Test signature": f"valid, in {facts['milliseconds']} ms with any login",
             }
         )
+    if facts.get("warning"):
+        warn(facts["warning"])
     if facts["expires"] and facts["expires"] < datetime.now(timezone.utc).date().isoformat():
         warn("the certificate has expired; it stays usable only if it was registered before that")
 
@@ -131,6 +136,7 @@ def password(uri: str | None, store: str, register_id: str | None) -> None:
 
     The new one comes from RKSV_NEW_SECRET or a prompt. Without a URI it is the register's signer.
     """
+    from rksv.register.signers import counting_refusals
     from rksv.signers.atrust_online import ATrustOnlineSigner
 
     if uri is None:
@@ -138,7 +144,7 @@ def password(uri: str | None, store: str, register_id: str | None) -> None:
             uri = register.signer_uri()
     if uri is None:
         raise InputError("this needs an atrust-online signer")
-    with _opened(uri) as unit:
+    with counting_refusals(uri, store), _opened(uri) as unit:
         online = _of_kind(unit, ATrustOnlineSigner, "atrust-online")
         new = os.environ.get("RKSV_NEW_SECRET") or ask_secret("New password", twice=True)
         if not new:

@@ -53,7 +53,7 @@ def _parsed(text: str | None) -> Health:
 
 
 def _read(store: Store, keys: Sequence[Keys]) -> dict[str | None, Health]:
-    stored = {key: store.value(_TOPIC, key) for each in keys for key in each if key}
+    stored = store.values(_TOPIC, [key for each in keys for key in each if key])
     return {key: _parsed(stored.get(key or "")) for each in keys for key in each}
 
 
@@ -75,8 +75,8 @@ def _write(store: Store, changes: Mapping[str, Sequence[_Change]]) -> None:
                 break
 
 
-def _count_refusal(account: Health) -> Health:
-    return replace(account, refusals=account.refusals + 1)
+def _counting(refusals: int) -> _Change:
+    return lambda account: replace(account, refusals=account.refusals + refusals)
 
 
 def _forget_refusals(account: Health) -> Health:
@@ -114,8 +114,7 @@ class StoredHealth(HealthRecord):
             signed = _last_signed(self._ledger, unit.identity.serial)
             self._change(keys.unit, lambda health: replace(health, last_success=_latest(health.last_success, signed)))
         self._change(keys.unit, lambda health: health.failed(failure, now))
-        if failure.is_refusal:
-            self._change(keys.account, _count_refusal)
+        self._change(keys.account, _counting(failure.refusals))
 
     def signed(self, unit: Unit) -> None:
         keys = self._keys[unit]
@@ -138,8 +137,7 @@ class StoredHealth(HealthRecord):
 @contextmanager
 def _store_if_any(place: Ledger | Path) -> Iterator[Store | None]:
     if isinstance(place, Ledger):
-        with place.lock:
-            yield place.store
+        yield place.store
         return
     try:
         store = open_store(place)
@@ -160,10 +158,10 @@ def _note(place: Ledger | Path, keys: Keys, of_unit: _Change, of_account: _Chang
         log.warning("other processes will not learn how the signer answered: %s", error)
 
 
-def note_refusal(place: Ledger | Path, keys: Keys, now: float) -> None:
+def note_refusal(place: Ledger | Path, keys: Keys, refusals: int, now: float) -> None:
     """A secret was sent and refused outside a sale. The provider counts it all the same."""
-    failure = Failure(REFUSED, is_outage=False, is_refusal=True, seconds=0)
-    _note(place, keys, lambda health: health.failed(failure, now), _count_refusal)
+    failure = Failure(REFUSED, is_outage=False, refusals=refusals, seconds=0)
+    _note(place, keys, lambda health: health.failed(failure, now), _counting(refusals))
 
 
 def note_good_check(place: Ledger | Path, keys: Keys, now: float) -> None:
@@ -175,11 +173,10 @@ def note_good_check(place: Ledger | Path, keys: Keys, now: float) -> None:
     _note(place, keys, checked, checked)
 
 
-def refuse_if_locked(place: Ledger | Path, uri: str | None) -> None:
-    keys = keys_of(None, uri)
-    if keys.account:
+def refuse_if_locked(place: Ledger | Path, keys: Keys) -> None:
+    if any(keys):
         with _store_if_any(place) as store:
-            if store and _read(store, [keys])[keys.account].locked:
+            if store and _combined(_read(store, [keys]), keys).locked:
                 raise locked_error()
 
 
@@ -203,11 +200,10 @@ class UnitHealth:
 
 def unit_health(ledger: Ledger) -> dict[Role, UnitHealth]:
     """Of the signer, and of the standby if there is one. It writes nothing and asks no signer."""
-    with ledger.lock:
-        assigned, units = ledger.read().roles.filled(), ledger.units()
-        keys = {role: keys_of(units[serial].identity, uri) for role, (serial, uri) in assigned.items()}
-        known = _read(ledger.store, list(keys.values()))
-        return {role: _shown(ledger, assigned[role].serial, _combined(known, keys[role])) for role in assigned}
+    assigned, units = ledger.read().roles.filled(), ledger.units()
+    keys = {role: keys_of(units[serial].identity, uri) for role, (serial, uri) in assigned.items()}
+    known = _read(ledger.store, list(keys.values()))
+    return {role: _shown(ledger, assigned[role].serial, _combined(known, keys[role])) for role in assigned}
 
 
 def _shown(ledger: Ledger, serial: str, health: Health) -> UnitHealth:

@@ -11,11 +11,11 @@ from typing import NamedTuple
 from rksv._internal.files import Path, UnreadableFile
 from rksv.errors import CredentialsError, InputError, StoreError, UnavailableError
 from rksv.register import health
-from rksv.signers.check import SignerCheck, check_signer
-from rksv.signers.contract import Signer, close_signer
+from rksv.signers.check import SignerCheck, check_signer, time_signature
+from rksv.signers.contract import Signer, close_signer, expecting, forget_refusal
 from rksv.signers.registry import build_signer, open_signer
 from rksv.signers.software import SoftwareSigner, key_file, new_key, read_key
-from rksv.signers.units import Unit, Units, identity_of, refuses_secret, require_signer
+from rksv.signers.units import Unit, Units, identity_of, refusals_in, require_signer
 from rksv.signers.uri import SECRET_ENV, STANDBY_SECRET_ENV, SignerURI
 from rksv.stores.contract import UnitRow
 from rksv.stores.ledger import Assignment, Ledger, Role, Roles
@@ -60,7 +60,7 @@ def open_new_unit(
     """With no signer it makes a test key. The signer is closed if the block fails.
 
     A refused secret is counted in ``store``: the ledger of the register that changes its signer, or the place
-    for a new register. The latter is sent no secret while its account is locked.
+    for a new register. The latter is sent no secret while its unit or account is locked.
     """
     uri = test_key = None
     signer: Signer
@@ -73,34 +73,53 @@ def open_new_unit(
         test_key = key_file(key, signer.identity()).decode()
     else:
         signer = arguments.signer
+        if isinstance(store, Ledger):
+            forget_refusal(signer)
     identity = None
+    new_home = None if isinstance(store, Ledger) or test_key else store
     try:
-        if store is not None and not isinstance(store, Ledger):
-            health.refuse_if_locked(store, uri)
+        # An appliance wants its password even to say who it is, and a card is known only once it has said so.
+        if new_home:
+            health.refuse_if_locked(new_home, health.keys_of(None, uri))
         identity = identity_of(signer)
+        if new_home:
+            health.refuse_if_locked(new_home, health.keys_of(identity, None))
         unit = Unit(identity, lambda: signer, not arguments.is_object, clock)
         yield NewUnit(arguments, unit, UnitRow(identity, test_key), Assignment(identity.serial, uri))
     except BaseException as error:
         if not arguments.is_object:
             close_signer(signer)
-        if store is not None and refuses_secret(error, signer):
-            health.note_refusal(store, health.keys_of(identity, uri), clock())
+        if store is not None and (refusals := refusals_in(error, signer)):
+            health.note_refusal(store, health.keys_of(identity, uri), refusals, clock())
         raise
 
 
 def check_uri(uri: str, store: Path) -> SignerCheck:
     """Check a signer by itself. If there is a store, the outcome counts for its registers with that unit or account."""
-    signer = open_signer(uri)
+    signer, identity = open_signer(uri), None
     try:
-        check = check_signer(signer)
+        check = time_signature(signer, identity := identity_of(signer))
     except CredentialsError as error:
-        if refuses_secret(error, signer):
-            health.note_refusal(store, health.keys_of(None, uri), time.time())
+        if refusals := refusals_in(error, signer):
+            health.note_refusal(store, health.keys_of(identity, uri), refusals, time.time())
         raise
     finally:
         close_signer(signer)
     health.note_good_check(store, health.keys_of(check.identity, uri), time.time())
     return check
+
+
+@contextmanager
+def counting_refusals(uri: str, store: Path) -> Iterator[None]:
+    """For a call that sends an account's password and is neither a sale nor a check."""
+    keys = health.keys_of(None, uri)
+    health.refuse_if_locked(store, keys)
+    try:
+        yield
+    except CredentialsError as error:
+        if refusals := refusals_in(error, None):
+            health.note_refusal(store, keys, refusals, time.time())
+        raise
 
 
 class _InUse(NamedTuple):
@@ -119,6 +138,8 @@ class RegisterSigners:
             each.role: each for each in (SignerArguments("signer"), SignerArguments("standby"), *arguments)
         }
         self._in_use: dict[Role, _InUse] = {}
+        #: Signers that were adopted as objects. Each counts only while the store names it.
+        self._adopted: dict[tuple[Role, Assignment], SignerArguments] = {}
 
     def units(self, roles: Roles) -> Units:
         wanted = roles.filled()
@@ -138,6 +159,8 @@ class RegisterSigners:
             self._in_use[role].unit.close()
         self._use(role, new.assignment, new.unit)
         self._arguments[role] = SignerArguments(role, None, new.arguments.secret)
+        if new.arguments.is_object:
+            self._adopted[role, new.assignment] = new.arguments
         health.note_good_check(self._ledger, self._in_use[role].keys, self._clock())
 
     def assignment(self, role: Role) -> Assignment:
@@ -148,22 +171,27 @@ class RegisterSigners:
 
     def check(self, role: Role) -> SignerCheck:
         assignment = self.assignment(role)
-        keys = health.keys_of(self._row(assignment).identity, assignment.uri)
+        identity = self._row(assignment).identity
+        keys = health.keys_of(identity, assignment.uri)
         signer = self._make(role, assignment)
+        forget_refusal(signer)
         try:
-            check = check_signer(signer, assignment.serial)
+            check = check_signer(expecting(signer, identity), assignment.serial)
         except CredentialsError as error:
-            if refuses_secret(error, signer):
-                health.note_refusal(self._ledger, keys, self._clock())
+            if refusals := refusals_in(error, signer):
+                health.note_refusal(self._ledger, keys, refusals, self._clock())
             raise
         finally:
-            if not self._arguments[role].is_object:
+            if not self._given(role, assignment).is_object:
                 close_signer(signer)
         health.note_good_check(self._ledger, keys, self._clock())
         return check
 
+    def _given(self, role: Role, assignment: Assignment) -> SignerArguments:
+        return self._adopted.get((role, assignment), self._arguments[role])
+
     def _make(self, role: Role, assignment: Assignment) -> Signer:
-        arguments = self._arguments[role]
+        arguments = self._given(role, assignment)
         source = assignment.uri if arguments.signer is None else arguments.signer
         if isinstance(source, str):
             return build_signer(arguments.parse(source))
@@ -181,14 +209,14 @@ class RegisterSigners:
         return row
 
     def _unit(self, role: Role, assignment: Assignment) -> Unit:
-        owned = not self._arguments[role].is_object
+        owned = not self._given(role, assignment).is_object
         return Unit(self._row(assignment).identity, lambda: self._make_for_sale(role, assignment), owned, self._clock)
 
     def _make_for_sale(self, role: Role, assignment: Assignment) -> Signer:
         try:
             return self._make(role, assignment)
         except UnreadableFile as error:
-            arguments = self._arguments[role]
+            arguments = self._given(role, assignment)
             if isinstance(arguments.signer, str) and arguments.parse(arguments.signer).absolute() != assignment.uri:
                 raise  # the caller's own path, which may be mistyped
             # The file was there when the unit was adopted, so it is like a card that has been pulled out.

@@ -9,6 +9,7 @@ from typing import Any
 from cryptography import x509
 
 from rksv.receipt.identity import Identity, has_rksv_oid, is_test
+from rksv.signers.card_generations import CardFacts, card_facts
 from rksv.signers.contract import Signer
 from rksv.signers.units import CertificateChanged, Unit, identity_of
 
@@ -18,6 +19,8 @@ class SignerCheck:
     identity: Identity
     #: How long the test signature took, with any login.
     milliseconds: float
+    #: Only of a card in a reader.
+    card: CardFacts | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """What ``rksv signer check --json`` prints."""
@@ -32,6 +35,7 @@ class SignerCheck:
             "oid": has_rksv_oid(identity.certificate) if identity.certificate else None,
             "test": is_test(identity),
             "milliseconds": self.milliseconds,
+            **(self.card.to_dict() if self.card else {}),
         }
 
 
@@ -41,12 +45,15 @@ class CheckedAnotherCertificate(CertificateChanged):
     check: SignerCheck
 
 
-def check_signer(signer: Signer, expected_serial: str | None = None) -> SignerCheck:
-    identity = identity_of(signer)
+def time_signature(signer: Signer, identity: Identity) -> SignerCheck:
     began = time.monotonic()
     Unit(identity, lambda: signer, owned=False).prove()
-    check = SignerCheck(identity, round((time.monotonic() - began) * 1000, 1))
-    if expected_serial not in (None, identity.serial):
+    return SignerCheck(identity, round((time.monotonic() - began) * 1000, 1), card_facts(signer))
+
+
+def check_signer(signer: Signer, expected_serial: str | None = None) -> SignerCheck:
+    check = time_signature(signer, identity_of(signer))
+    if expected_serial not in (None, check.identity.serial):
         error = CheckedAnotherCertificate(
             f"the register knows the certificate {expected_serial}; adopt the new one with `rksv signer set`"
         )

@@ -21,8 +21,8 @@ class Failure(NamedTuple):
     problem: str
     #: It passes with time, so it may lead to an outage receipt.
     is_outage: bool
-    #: A secret was sent and refused.
-    is_refusal: bool
+    #: How many refused secrets it counts for.
+    refusals: int
     seconds: float
 
     @property
@@ -58,7 +58,7 @@ class Health:
 
     def failed(self, failure: Failure, now: float) -> Health:
         """A failure that made a customer wait earns a pause of 15 to 300 seconds."""
-        is_news = failure.is_slow or failure.is_refusal or self.pause or failure.problem != self.problem
+        is_news = failure.is_slow or failure.refusals or self.pause or failure.problem != self.problem
         if not is_news and abs(now - self.last_failure) < _REPEAT_SECONDS:
             return self
         return replace(
@@ -70,7 +70,7 @@ class Health:
             # Registers that share a unit may all have waited at once; that counts as one wait.
             waits=self.waits + (failure.is_slow and not self.rests(now)),
             pause=(self.pause if self.rests(now) else min(15 * 2 ** min(self.waits, 5), 300)) if failure.is_slow else 0,
-            refusals=self.refusals + failure.is_refusal,
+            refusals=self.refusals + failure.refusals,
         )
 
     def recovered(self, now: float) -> Health:
@@ -88,7 +88,7 @@ HEALTHY = Health()
 
 def locked_error() -> CredentialsError:
     return CredentialsError(
-        "the signer has refused its password or PIN twice in a row, so none is sent, lest it lock for good."
+        "the signer has refused its password or PIN twice in a row, or has one try left, so none is sent."
         " Correct it, then run `rksv signer check` or Register.check_signer"
     )
 

@@ -20,8 +20,15 @@ from rksv.receipt.identity import (
     load_key,
     verifies,
 )
-from rksv.signers.contract import SecretRefusedError, Signer, UntrustedCertificateError, close_signer
-from rksv.signers.health import HEALTHY, REFUSED, Failure, Health, QuickFailures, locked_error
+from rksv.signers.contract import (
+    SecretRefusedError,
+    Signer,
+    UntrustedCertificateError,
+    close_signer,
+    expecting,
+    forget_refusal,
+)
+from rksv.signers.health import HEALTHY, MAX_REFUSALS, REFUSED, Failure, Health, QuickFailures, locked_error
 from rksv.signers.software import SoftwareSigner
 
 log = logging.getLogger("rksv")
@@ -59,9 +66,13 @@ class Unit:
         if health.failing_since is None and self.failure:
             self.quick_failures.forget()
             self.failure = None
-        # A refused signer stays silent, so after a good check it takes a new one. And a signature in an old
-        # session would prove nothing about the secret: only a login resets the provider's count.
-        if (health.checks != self._checks) if self._was_refused else (health.refusals and self._has_signed):
+        # A refused signer stays silent. After a good check ours is made anew, and a caller's may try again.
+        if self._was_refused and health.checks != self._checks:
+            if self._signer is not None:
+                forget_refusal(self._signer)
+            self.close()
+        # A signature in an old session would prove nothing: only a login resets the provider's count.
+        elif not self._was_refused and health.refusals and self._has_signed:
             self.close()
         self._checks = health.checks
 
@@ -78,7 +89,7 @@ class Unit:
         return codes.signing_input(f"_R1-{self.identity.provider}_{body}_{self.identity.serial}_{link}")
 
     def sign(self, data: bytes) -> bytes:
-        signer = self.signer()
+        signer = expecting(self.signer(), self.identity)
         try:
             signature = signer.sign(data)
         except CredentialsError:
@@ -109,13 +120,18 @@ class Unit:
             close_signer(signer)
 
 
-def refuses_secret(error: BaseException, signer: Signer | None) -> bool:
-    """Our own signers say whether they have sent the secret. Of another maker's it must be assumed."""
+def refusals_in(error: BaseException, signer: Signer | None) -> int:
+    """How many refused secrets an error counts for.
+
+    Our own signers say whether they have sent the secret. Of another maker's it must be assumed.
+    """
     if isinstance(error.__cause__, SecretRefusedError | CertificateChanged):
         error = error.__cause__
-    if signer is None or type(signer).__module__.startswith("rksv."):
-        return isinstance(error, SecretRefusedError)
-    return isinstance(error, CredentialsError) and not isinstance(error, CertificateChanged)
+    if isinstance(error, SecretRefusedError):
+        # The last try is left for a person.
+        return MAX_REFUSALS if error.tries_left in (0, 1) else 1
+    is_foreign = signer is not None and not type(signer).__module__.startswith("rksv.")
+    return int(is_foreign and isinstance(error, CredentialsError) and not isinstance(error, CertificateChanged))
 
 
 def require_signer(signer: Signer) -> Signer:
@@ -210,10 +226,10 @@ class Units:
             took = 0 if began is None else time.monotonic() - began
             # A foreign TLS certificate in the middle of trade is most likely a captive portal.
             error = UnavailableError(str(raised)) if isinstance(raised, UntrustedCertificateError) else raised
-            is_refusal = refuses_secret(error, signer)
+            refusals = refusals_in(error, signer)
             # Another maker's words for a refusal might quote the secret, and the problem is stored.
-            problem = REFUSED if is_refusal and not isinstance(error, SecretRefusedError) else clipped(error, 500)
-            unit.failure = Failure(problem, isinstance(error, UnavailableError), is_refusal, took)
+            problem = REFUSED if refusals and not isinstance(error, SecretRefusedError) else clipped(error, 500)
+            unit.failure = Failure(problem, isinstance(error, UnavailableError), refusals, took)
             if not unit.failure.is_slow:
                 unit.quick_failures.add(unit.clock())
             self._record.failed(unit, unit.failure)
