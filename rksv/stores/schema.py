@@ -73,6 +73,13 @@ _STEP_2 = (
     "CREATE INDEX rksv_topic ON rksv_journal (slot, topic, line)",
     "CREATE TABLE rksv_values (topic TEXT NOT NULL, key TEXT NOT NULL, value TEXT NOT NULL, PRIMARY KEY (topic, key))",
 )
+_BEFORE_2 = (
+    # The new table belongs beside the old ones, also if whoever migrates has a schema of their own.
+    "SELECT set_config('search_path', relnamespace::regnamespace::text, true)"
+    " FROM pg_class WHERE oid = 'rksv_receipts'::regclass",
+    # A table without a key cannot otherwise be updated in a database that publishes its changes.
+    "ALTER TABLE rksv_format REPLICA IDENTITY FULL",
+)
 # The new table gets the owner and the users of the old ones, whoever migrates.
 _RIGHTS_2 = """DO $$ DECLARE each record; BEGIN
     FOR each IN SELECT relowner FROM pg_class WHERE oid = 'rksv_receipts'::regclass LOOP
@@ -113,5 +120,5 @@ STEPS = [
             ),
         ),
     ),
-    Step(sqlite=_STEP_2, postgres=(*_STEP_2, _RIGHTS_2)),
+    Step(sqlite=_STEP_2, postgres=(*_BEFORE_2, *_STEP_2, _RIGHTS_2)),
 ]
