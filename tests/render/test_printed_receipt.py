@@ -234,4 +234,4 @@ def test_the_manuals_thermal_printer_gets_the_text_and_a_readable_code(shop):
     assert "0,347 kg Käse".encode("cp437") in text and b"\x1dV" not in text and b"_R1-" not in text
     width, height = int.from_bytes(raster[:2], "little"), int.from_bytes(raster[2:4], "little")
     picture = ImageOps.invert(Image.frombytes("1", (8 * width, height), raster[4:]).convert("L"))
-    assert [each.text for each in zxingcpp.read_barcodes(picture)] == [receipt.code]
+    assert zxingcpp.read_barcode(picture, formats=zxingcpp.BarcodeFormat.QRCode).text == receipt.code

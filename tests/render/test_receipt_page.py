@@ -36,7 +36,8 @@ def shop(clock):
 
 
 def codes_in(picture):
-    return [each.bytes.decode() for each in zxingcpp.read_barcodes(picture)]
+    """Only QR codes: now and then a row of one also reads as a bar code."""
+    return [each.bytes.decode() for each in zxingcpp.read_barcodes(picture, formats=zxingcpp.BarcodeFormat.QRCode)]
 
 
 def printed_pages(page, tmp_path):
