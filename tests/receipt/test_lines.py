@@ -7,6 +7,7 @@ import pytest
 
 from rksv import ConflictError, InputError, Line, Register, Sale
 from support.checks import assert_sound
+from support.databases import execute
 
 MELANGE = Line("Melange", rate=20, price="4.20", quantity=2)
 CHEESE = Line("Käse", rate=10, amount="4.48", quantity="0.347", unit="kg")
@@ -134,3 +135,27 @@ def test_only_a_sale_of_this_register_can_be_cancelled(register, tmp_path):
 def test_a_storno_that_raises_turnover_is_signed_with_a_warning(register, caplog):
     assert register.sign(Sale(normal="5", kind="storno")).signed
     assert "raises turnover by 5.00" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("change", "number", "cause"),
+    [
+        ("lines = replace(lines, '840', '740')", "1", "add up to 7,40 in the field normal, but 8,40 was signed"),
+        ("lines = replace(lines, '\"10\"', '\"13\"')", "2", "add up to 0,00 in the field reduced1"),
+        ("lines = '[1]'", "1", "unreadable"),
+        ("lines = replace(lines, 'Melange', 'Tee')", "3", "does not negate its lines"),
+        ("cancels = '2'", "3", "does not negate its amounts"),
+        ("cancels = 'N-1'", "3", "no earlier sale"),
+        ("cancels = '9'", "2", "is no storno"),
+    ],
+)
+def test_an_audit_finds_lines_and_links_that_are_not_what_was_signed(change, number, cause):
+    with Register.create("shop.db", "K") as register:
+        register.sign_many([Sale.of([MELANGE]), Sale.of([CHEESE])])
+        register.cancel(1)
+        assert register.verify().valid
+        execute("shop.db", "DROP TRIGGER rksv_receipts_no_update")
+        execute("shop.db", f"UPDATE rksv_receipts SET {change} WHERE number = '{number}'")
+        report = register.verify()
+    (finding,) = [each for each in report.findings if each.code == "lines"]
+    assert (report.valid, finding.number) == (False, number) and cause in finding.message
