@@ -121,8 +121,10 @@ class Keyring:
     def why_missing(self, provider: str, serial: str) -> str:
         if unusable := self.look_up(provider, serial).keys:
             return unusable[0].flaw or "its key is unreadable or not P-256"
-        holdings = [container.holdings() for container in self.containers[:3]]
-        return "; ".join(["no certificate or key was given for it", *holdings])
+        return "; ".join(["no certificate or key was given for it", *self.holdings()])
+
+    def holdings(self) -> list[str]:
+        return [container.holdings() for container in self.containers[:3]]
 
     def why_wrong(self, provider: str, serial: str) -> str | None:
         """Only for a failed signature: in the ministry's own samples, ids are not the certificates' serials."""

@@ -78,7 +78,8 @@ def _belongs_to_a_store(path: str) -> bool:
     from rksv.stores.sqlite import is_database
 
     real = os.path.realpath(path)
-    owners = {real, re.sub(r"-(wal|shm|locks([/\\][^/\\]*)?)$", "", real)}
+    # The database first: SQLite does not protect the locks on a file beside it that it is asked about.
+    owners = dict.fromkeys((re.sub(r"-(wal|shm|locks([/\\][^/\\]*)?)$", "", real), real))
     return any(os.path.isfile(each) and is_database(each) for each in owners)
 
 

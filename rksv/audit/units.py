@@ -144,6 +144,8 @@ class Signatures:
             find("key-container", f"the ministry's verifier will not find the key of {serial}: {quirk}", serial)
         if key.from_export and not (keyring.roots and receipt.provider != CLOSED_SYSTEM):
             message = f"the certificate {serial} was taken on the export's own word; nothing shows whose it is"
+            if key.container_id is None:
+                message = "; ".join([message, *keyring.holdings()])
             find("certificate-unconfirmed", message, serial)
 
     def units(self) -> tuple[Unit, ...]:

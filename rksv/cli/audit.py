@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import sys
 from dataclasses import asdict
-from typing import Any
 
 import click
 
@@ -151,9 +150,10 @@ def import_(
     The export is verified and stored byte for byte. If the store has the register already, it
     catches up with the export, and --signer is not needed.
     """
-    accepting: dict[str, Any] = {"accept_findings": True} if accept_findings else {}
     try:
-        with rksv.Register.take_over(store, exports, keys=keys, signer=signer, **accepting) as register:
+        with rksv.Register.take_over(
+            store, exports, keys=keys, signer=signer, accept_findings=accept_findings
+        ) as register:
             state = register.status()
     except InvalidExportError as refusal:
         for line in _finding_lines(refusal.report):

@@ -24,6 +24,7 @@ from rksv.register.signers import NewUnit
 from rksv.signers.units import check_successor
 from rksv.stores import is_postgres, open_store
 from rksv.stores.contract import EXPORT_TOPIC, IMPORT_TOPIC, Note, Store, UnitRow
+from rksv.stores.holding import guarded
 from rksv.stores.ledger import Ledger, Roles
 
 log = logging.getLogger("rksv")
@@ -49,6 +50,7 @@ def store(location: Path, chain: AuditedChain, new: NewUnit | None) -> Ledger:
     return ledger
 
 
+@guarded
 def _add(target: Store, chain: AuditedChain, new: NewUnit) -> Ledger:
     units = [new.row, *map(UnitRow, chain.identities)]
     with closing(Spool[Entry]()) as entries:
@@ -67,8 +69,9 @@ def _note_export(ledger: Ledger, chain: AuditedChain) -> None:
     ledger.note(Note(chain.now, EXPORT_TOPIC, f"1-{len(chain.lines)}", "imported"))
 
 
+@guarded
 def _catch_up(ledger: Ledger, chain: AuditedChain, new: NewUnit | None) -> None:
-    with ledger.store.turn(ledger.slot), closing(Spool[Entry]()) as entries:
+    with ledger.turn(), closing(Spool[Entry]()) as entries:
         head, roles = ledger.read()
         lines = iter(chain.lines)
         stored = ledger.entries(range(1, head.position + 1))

@@ -120,23 +120,25 @@ class Register:
     def take_over(
         cls,
         store: Path,
-        exports: Path | Sequence[Path],
+        exports: Path | IO[bytes] | Sequence[Path | IO[bytes]],
         *,
-        keys: Path | Sequence[Path],
+        keys: Path | IO[bytes] | Sequence[Path | IO[bytes]],
         signer: Signer | str | None = None,
         secret: str | None = None,
         clock: Clock | None = None,
+        accept_findings: bool = False,
     ) -> Register:
         """Verify a whole chain, store it byte for byte, and continue it with ``signer``.
 
         If the store has the register, it catches up and needs no ``signer``. Raises ``InvalidExportError``,
-        or ``ConflictError`` for a fork; nothing is stored then. Safe to repeat.
+        or ``ConflictError`` for a fork; nothing is stored then. Safe to repeat. ``accept_findings``
+        continues a chain that has old faults, and records them.
         """
         from rksv.register import importing
 
         arguments, seconds = SignerArguments("signer", signer, secret), RegisterClock(clock)
         with ExitStack() as stack:
-            chain = stack.enter_context(importing.read(exports, keys, int(seconds())))
+            chain = stack.enter_context(importing.read(exports, keys, int(seconds()), accept_findings))
             new = None if signer is None else stack.enter_context(open_new_unit(arguments, seconds, store))
             return cls(importing.store(store, chain, new), seconds, arguments, new=new)
 
@@ -313,7 +315,7 @@ class Register:
         """Audit the stored chain."""
         from rksv.register.auditing import verify_stored
 
-        return verify_stored(self._ledger)
+        return verify_stored(self._ledger, clock=self._clock)
 
     def set_signer(self, signer: Signer | str, *, secret: str | None = None) -> None:
         """Adopt a new signer, or the old one's renewed certificate, once it has made a test signature."""
