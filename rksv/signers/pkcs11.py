@@ -2,130 +2,130 @@
 
 from __future__ import annotations
 
-import hmac
-import os
-import threading
 from collections.abc import Callable
 from contextlib import suppress
 from hashlib import sha256
-from typing import Any, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar, cast
 from urllib.parse import unquote, unquote_to_bytes
 
-from rksv._internal.text import clipped, printable, quoted
-from rksv.errors import CredentialsError, InputError, RefusedError, UnavailableError, missing_extra
+from rksv._internal.bounded import check_timeout
+from rksv._internal.text import quoted
+from rksv.errors import InputError, RefusedError, UnavailableError
 from rksv.receipt.identity import TEST_PROVIDER, Identity, has_rksv_oid
-from rksv.signers.contract import SecretRefusedError, Standing
+from rksv.signers.contract import Standing
+from rksv.signers.pkcs11_module import STALE, Login, module_at
 from rksv.signers.uri import SignerURI
 
 __all__ = ["Pkcs11Signer"]
 
 T = TypeVar("T")
+ObjectType = Literal["cert", "private", "public"]
 
-_PIN_FAULTS = ("PinIncorrect", "PinInvalid", "PinLenRange", "PinLocked", "PinExpired", "UserPinNotInitialized")
-_DEVICE_FAULTS = (
-    "DeviceError",
-    "DeviceMemory",
-    "DeviceRemoved",
-    "FunctionFailed",
-    "GeneralError",
-    "KeyHandleInvalid",
-    "NoSuchToken",
-    "ObjectHandleInvalid",
-    "SessionClosed",
-    "SessionHandleInvalid",
-    "SlotIDInvalid",
-    "TokenNotPresent",
-    "TokenNotRecognised",
-    "UserNotLoggedIn",
-)
-# A card locks after three wrong PINs, so a refused one is remembered across all signers of the process.
-_refused_pins: set[bytes] = set()
-_SALT = os.urandom(16)
-# A module's login belongs to the whole process, not to one session.
-_module_locks: dict[str, threading.Lock] = {}
+#: A card's first call reads its certificates, which is slow.
+_DEFAULT_TIMEOUT = 10.0
+_CLASSES = {"cert": "CERTIFICATE", "private": "PRIVATE_KEY", "public": "PUBLIC_KEY"}
+
+
+class _Pair(NamedTuple):
+    serial: str
+    certificate: bytes
+    key: Any
+    wants_pin_each_time: bool
 
 
 class Pkcs11Signer:
-    """Signs with the key that belongs to the token's RKSV certificate.
+    """Signs with the key that belongs to the token's RKSV certificate. ``pin`` is None if the token needs none.
 
     Where several certificates qualify, choose by ``label``, ``object_id`` or hexadecimal ``serial``.
+    ``object_type`` says whose label it is.
     """
 
     def __init__(
         self,
         module: str,
-        pin: str,
+        pin: str | None,
         *,
         provider: str,
         token: str | None = None,
         token_serial: str | None = None,
         label: str | None = None,
         object_id: bytes | None = None,
+        object_type: ObjectType | None = None,
         serial: str | None = None,
         key_id: str | None = None,
+        timeout: float = _DEFAULT_TIMEOUT,
     ) -> None:
-        try:
-            import pkcs11
-        except ImportError:
-            raise missing_extra("pkcs11", "A PKCS#11 signer") from None
-        self._api: Any = pkcs11
-        try:
-            self._library = self._api.lib(module)
-        except (RuntimeError, OSError) as error:
-            raise InputError(f"cannot load the PKCS#11 module {printable(module)}: {clipped(error)}") from None
-        self._lock = _module_locks.setdefault(os.path.realpath(module), threading.Lock())
+        if object_type not in (None, *_CLASSES):
+            raise InputError(f"the type of a PKCS#11 object must be one of {', '.join(_CLASSES)}")
+        self._timeout = check_timeout(timeout)
         self._pin = pin
         self._standing = Standing(provider, key_id)
         self._token, self._token_serial = token, token_serial
-        self._label, self._object_id = label, object_id
+        self._label, self._object_id, self._object_type = label, object_id, object_type
         self._serial = serial.lower().lstrip("0") if serial else None
-        self._session: Any = None
-        self._key: Any = None
+        self._login: Login | None = None
+        self._pair: _Pair | None = None
+        self._module = module_at(module)
+        with suppress(UnavailableError):  # a module that cannot start now is tried again for each signature
+            self._module.run(timeout, self._module.library)
 
     def identity(self) -> Identity:
-        return self._standing.identity(self._on_token(self._choose))
+        return self._standing.identity(self._on_token(self._choose).certificate)
 
     def sign(self, data: bytes) -> bytes:
-        def sign() -> bytes:
-            if self._key is None:
-                self._choose()
-            return bytes(self._key.sign(sha256(data).digest(), mechanism=self._api.Mechanism.ECDSA))
+        def sign(login: Login) -> bytes:
+            pair, options = self._pair or self._choose(login), {}
+            if pair.wants_pin_each_time:
+                self._module.spare_last_try(login)
+                options["pin"] = self._pin
+            signature = pair.key.sign(sha256(data).digest(), mechanism=self._module.api.Mechanism.ECDSA, **options)
+            login.has_signed = True
+            return bytes(signature)
 
         return self._on_token(sign)
 
     def close(self) -> None:
-        with self._lock:
-            self._disconnect()
+        if login := self._login:
+            with suppress(UnavailableError):
+                self._module.run(self._timeout, lambda: self._module.log_out(login))
 
-    def _disconnect(self) -> None:
-        session, self._session, self._key = self._session, None, None
-        if session is not None:
-            with suppress(self._api.PKCS11Error):
-                session.close()
+    def _on_token(self, work: Callable[[Login], T]) -> T:
+        module = self._module
 
-    def _on_token(self, work: Callable[[], T]) -> T:
-        with self._lock:
-            if self._session is not None:
-                # The card may have been taken out and put back, or another signer may have logged out.
-                with suppress(self._api.PKCS11Error, RefusedError):
-                    return work()
-                self._disconnect()
+        def in_turn() -> T:
+            held = self._login
+            if held is None or held.session is None:
+                held = self._log_in()
+                if not held.is_reused:
+                    return attempt(held)
+            # The card may have been taken out and put back. But a PIN that has never worked may have cost a try.
             try:
-                self._session = self._log_in()
-                return work()
-            except self._api.PKCS11Error as error:
-                fault = type(error).__name__
-                self._disconnect()
-            if fault in _DEVICE_FAULTS:
-                raise UnavailableError(f"the PKCS#11 token is missing or failing ({fault})")
-            raise RefusedError(f"the PKCS#11 token refused to sign ({fault})")
+                return attempt(held)
+            except module.api.PKCS11Error as error:
+                if not held.has_signed and type(error).__name__ not in STALE:
+                    raise
+            except _NoKey:
+                module.log_out(held)
+            return attempt(self._log_in())
 
-    def _log_in(self) -> Any:
-        flags = self._api.TokenFlag
+        def attempt(login: Login) -> T:
+            login.is_reused = True
+            return module.in_login(login, lambda: work(login))
+
+        try:
+            return module.run(self._timeout, in_turn)
+        except _NoKey as problem:
+            raise RefusedError(str(problem)) from None
+
+    def _log_in(self) -> Login:
+        self._login, self._pair = self._module.log_in(self._find_token(), self._pin), None
+        return self._login
+
+    def _find_token(self) -> Any:
         tokens = [
             token
-            for token in self._library.get_tokens()
-            if token.flags & flags.TOKEN_INITIALIZED
+            for token in self._module.library().get_tokens()
+            if token.flags & self._module.api.TokenFlag.TOKEN_INITIALIZED
             and self._token in (None, token.label)
             and self._token_serial in (None, token.serial.decode(errors="replace").strip())
         ]
@@ -133,61 +133,84 @@ class Pkcs11Signer:
             raise UnavailableError(f"no PKCS#11 token {quoted(self._token or self._token_serial or '')} is present")
         if len(tokens) > 1:
             raise RefusedError("several PKCS#11 tokens match; name one by token or serial")
-        token = tokens[0]
-        attempt = hmac.digest(_SALT, token.serial + b"\0" + self._pin.encode(), "sha256")
-        if attempt in _refused_pins:
-            raise CredentialsError("the token has refused this PIN; it is not tried again")
-        if token.flags & (flags.USER_PIN_FINAL_TRY | flags.USER_PIN_LOCKED):
-            raise CredentialsError("the token's PIN is locked or has one try left; enter it in the maker's tool")
-        try:
-            return token.open(user_pin=self._pin)
-        except self._api.UserAlreadyLoggedIn:
-            return token.open()
-        except self._api.PKCS11Error as error:
-            if type(error).__name__ not in _PIN_FAULTS:
-                raise
-            _refused_pins.add(attempt)
-            raise SecretRefusedError(f"the token refused the PIN ({type(error).__name__})") from None
+        return tokens[0]
 
-    def _choose(self) -> bytes:
+    def _is_known_to_want_pin(self) -> bool:
+        with suppress(UnavailableError, RefusedError):
+            return self._module.run(self._timeout, lambda: self._module.wants_login(self._find_token()))
+        return False
+
+    def _choose(self, login: Login) -> _Pair:
         """Find the certificate, and by its id the key: an A-Trust card holds two of each."""
-        attribute, classes = self._api.Attribute, self._api.ObjectClass
-        wanted = {attribute.CLASS: classes.CERTIFICATE, attribute.LABEL: self._label, attribute.ID: self._object_id}
-        usable = []
-        for each in list(self._session.get_objects({k: v for k, v in wanted.items() if v is not None})):
-            der = bytes(each[attribute.VALUE])
+        api, usable = self._module.api, []
+        for each in self._certificates(login):
+            der = bytes(each[api.Attribute.VALUE])
             with suppress(InputError, RefusedError):
                 serial = Identity.from_certificate(TEST_PROVIDER, der).serial
-                search = {attribute.CLASS: classes.PRIVATE_KEY, attribute.ID: each[attribute.ID]}
-                keys = list(self._session.get_objects(search))
-                if len(keys) == 1 and self._serial in (None, serial):
-                    usable.append((serial, der, keys[0]))
-        usable = [each for each in usable if has_rksv_oid(each[1])] or usable
+                keys = self._objects(login, "private", each[api.Attribute.ID])
+                if len(keys) == 1 and hasattr(keys[0], "sign") and self._serial in (None, serial):
+                    usable.append(_Pair(serial, der, keys[0], self._wants_pin_each_time(keys[0])))
+        usable = [each for each in usable if has_rksv_oid(each.certificate)] or usable
         if not usable:
-            raise RefusedError("the token holds no matching certificate with a P-256 key")
+            hint = "; its keys may show only with a PIN" * (self._pin is None)
+            raise _NoKey(f"the token holds no matching certificate with a P-256 key that may sign{hint}")
         if len(usable) > 1:
-            serials = ", ".join(each[0] for each in usable)
-            raise RefusedError(f"the token holds several certificates ({serials}); choose one as cert-serial")
-        _, certificate, self._key = usable[0]
-        return certificate
+            serials = ", ".join(each.serial for each in usable)
+            raise _NoKey(f"the token holds several certificates ({serials}); choose one as cert-serial")
+        self._pair = usable[0]
+        return self._pair
+
+    def _certificates(self, login: Login) -> list[Any]:
+        """Those that the label and id select. A label that no key has may be the certificate's, and the reverse."""
+        order = {None: ("cert", "private"), "cert": ("cert",)}.get(self._object_type, (self._object_type, "cert"))
+        for kind in order if self._label is not None else ("cert",):
+            if found := self._objects(login, kind, self._object_id, self._label):
+                if kind == "cert":
+                    return found
+                ids = {each[self._module.api.Attribute.ID] for each in found}
+                return [certificate for each in sorted(ids) for certificate in self._objects(login, "cert", each)]
+        return []
+
+    def _objects(self, login: Login, kind: Any, object_id: bytes | None, label: str | None = None) -> list[Any]:
+        attribute, classes = self._module.api.Attribute, self._module.api.ObjectClass
+        wanted = {attribute.CLASS: classes[_CLASSES[kind]], attribute.LABEL: label, attribute.ID: object_id}
+        return list(login.session.get_objects({name: value for name, value in wanted.items() if value is not None}))
+
+    def _wants_pin_each_time(self, key: Any) -> bool:
+        api = self._module.api
+        # Modules from before PKCS#11 2.20 do not know the attribute, and say so in several ways.
+        with suppress(api.AttributeTypeInvalid, api.AttributeSensitive, api.FunctionFailed):
+            return bool(key[api.Attribute.ALWAYS_AUTHENTICATE])
+        return False
+
+
+class _NoKey(Exception):
+    """The session shows no one key to sign with. One that has lost its login looks like this too."""
 
 
 def from_uri(uri: SignerURI) -> Pkcs11Signer:
-    uri.allow("module-path", "provider", "cert-serial", "key-id")
+    uri.allow("module-path", "provider", "cert-serial", "key-id", "timeout")
     path = dict(part.partition("=")[::2] for part in uri.raw_target.split(";") if part)
-    # RFC 7512; the last three only describe what the others select.
+    # RFC 7512; the last two only describe what the others select.
     for name in path.keys() - {"token", "serial", "object", "id", "type", "model", "manufacturer"}:
-        raise InputError(f"pkcs11 has no attribute {quoted(name)}; it takes token, serial, object and id")
+        raise InputError(f"pkcs11 has no attribute {quoted(name)}; it takes token, serial, object, type and id")
     text = {name: unquote(value) for name, value in path.items()}
     key_id = uri.option("key-id")
-    return Pkcs11Signer(
-        uri.required("module-path"),
-        provider="AT0" if key_id else uri.required("provider"),
-        pin=uri.secret(),
-        token=text.get("token"),
-        token_serial=text.get("serial"),
-        label=text.get("object"),
-        object_id=unquote_to_bytes(path["id"]) if "id" in path else None,
-        serial=uri.option("cert-serial"),
-        key_id=key_id,
-    )
+
+    def make(pin: str | None) -> Pkcs11Signer:
+        return Pkcs11Signer(
+            uri.required("module-path"),
+            pin,
+            provider="AT0" if key_id else uri.required("provider"),
+            token=text.get("token"),
+            token_serial=text.get("serial"),
+            label=text.get("object"),
+            object_id=unquote_to_bytes(path["id"]) if "id" in path else None,
+            object_type=cast("ObjectType | None", text.get("type")),
+            serial=uri.option("cert-serial"),
+            key_id=key_id,
+            timeout=uri.seconds("timeout", _DEFAULT_TIMEOUT),
+        )
+
+    signer = make(pin := uri.optional_secret() or None)
+    return make(uri.secret()) if pin is None and signer._is_known_to_want_pin() else signer  # noqa: SLF001
