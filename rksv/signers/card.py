@@ -87,6 +87,10 @@ class CardSigner(OnCard):
                 guard.raise_if_refused()
             raise
 
+    def forget_refusal(self) -> None:
+        """Let it send a PIN again that was refused."""
+        self._guards.clear()
+
     def _facts(self) -> CardFacts:
         def ask(card: Card, commands: Commands, _: Deadline) -> CardFacts:
             tries = tries_in(commands.ask_pin_state())

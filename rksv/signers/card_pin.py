@@ -10,6 +10,7 @@ from rksv.signers.card_readers import Deadline
 from rksv.signers.contract import SecretRefusedError
 
 _PAUSE_AFTER_LOST_ANSWERS = 300
+_LAST_TRY = "enter the right PIN once in another program, which restores the tries"
 
 
 class PinGuard:
@@ -36,7 +37,7 @@ class PinGuard:
             raise CredentialsError(f"{self._refusal}; it is not sent again")
         self._refusal_is_reported = True
         error = SecretRefusedError(self._refusal)
-        error.tries_left = self.tries_left  # type: ignore[attr-defined, unused-ignore]
+        error.tries_left = self.tries_left
         raise error from None
 
     def unlock(self, commands: Commands, call: Deadline) -> None:
@@ -51,10 +52,7 @@ class PinGuard:
         if tries == 0:
             raise CredentialsError(f"{self._card} is blocked: its PIN has no tries left")
         if tries == 1:
-            raise CredentialsError(
-                f"{self._card} has 1 try left for its PIN, which is never spent here;"
-                " enter the right PIN once in A-Trust's own software"
-            )
+            raise CredentialsError(f"{self._card} has 1 try left for its PIN, which is never spent here; {_LAST_TRY}")
         commands.choose_key()
         commands.check_time()
         self.tries_left, self._sent_in, self._sent_at = tries, call, time.monotonic()
@@ -82,7 +80,7 @@ class PinGuard:
             raise UnavailableError(f"{self._card} has twice not answered the PIN, so it is held back for five minutes")
 
     def _refused(self, what: str, tries: int | None) -> CredentialsError:
-        left = {None: "it does not tell its tries", 0: "0 tries left, it is blocked", 1: "1 try left"}
+        left = {None: "it does not tell its tries", 0: "0 tries left, it is blocked", 1: f"1 try left; {_LAST_TRY}"}
         self.tries_left = tries
         self._refusal = f"{self._card} {what} ({left.get(tries, f'{tries} tries left')})"
         return CredentialsError(self._refusal)

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import os
+import random
 import threading
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
 from contextlib import AbstractContextManager, ExitStack, contextmanager
@@ -29,6 +31,9 @@ _PROBLEMS = {
     0x8010006A: "the PC/SC service does not admit this user",
 }
 _WAIT_FOR_EXCLUSIVE_USER = 1.0
+#: pcsc-lite keeps no queue: those who wait for a card look again this often.
+_POLL = 0.1
+_LONGEST_RUN = 1.0
 
 
 class Link(NamedTuple):
@@ -48,12 +53,33 @@ class Readers(Protocol):
     def link(self, reader: str) -> AbstractContextManager[Link]: ...
 
 
+class _Pace:
+    """Leaves gaps in which other programs get the card. A batch would otherwise keep them out until they give up."""
+
+    def __init__(self) -> None:
+        self._run_began = self._released = float("-inf")
+
+    def wait(self) -> None:
+        if self._released - self._run_began >= _LONGEST_RUN:
+            # By chance, as those who look at fixed intervals would otherwise always lose to the same rival.
+            gap = _POLL * random.uniform(1.2, 2.2)
+            time.sleep(max(0, self._released + gap - time.monotonic()))
+        if time.monotonic() - self._released > _POLL:
+            self._run_began = time.monotonic()
+
+    def release(self) -> None:
+        self._released = time.monotonic()
+
+
+_paces: defaultdict[str, _Pace] = defaultdict(_Pace)
+
+
 class PcscReaders:
     """Each use has a context and a connection of its own, so none is left stale by a restart, a reset or a fork."""
 
     def __init__(self) -> None:
         try:
-            from smartcard import scard  # type: ignore[import-untyped, import-not-found, unused-ignore]
+            from smartcard import scard
         except ImportError:
             raise missing_extra("card", "A card signer") from None
         self._api: Any = scard
@@ -70,11 +96,13 @@ class PcscReaders:
 
     @contextmanager
     def link(self, reader: str) -> Iterator[Link]:
-        api = self._api
+        api, pace = self._api, _paces[reader]
+        pace.wait()
         with self._context() as context, ExitStack() as stack:
             card = self._connect(context, reader)
             stack.callback(api.SCardDisconnect, card, api.SCARD_LEAVE_CARD)
             _checked(api.SCardBeginTransaction(card))
+            stack.callback(pace.release)
             stack.callback(api.SCardEndTransaction, card, api.SCARD_LEAVE_CARD)
             code, *status = api.SCardStatus(card)
             yield Link(

@@ -1,6 +1,7 @@
 """The card signer's commands and its care for the PIN, with a reader in memory."""
 
 import logging
+import socket
 import sys
 import threading
 import traceback
@@ -17,7 +18,7 @@ from rksv.signers.uri import SignerURI
 from rksv.testing.card import CardSimulator
 from support import forge
 from support.checks import DATA, assert_signed
-from support.pcsc import until
+from support.pcsc import card_threads, impatient, until
 
 PIN = "0020008A08"
 SIGN = "002A9E9A"
@@ -111,6 +112,18 @@ def test_a_wrong_pin_is_sent_once_and_its_tries_are_told(generation, tells):
     assert signs(card.signer()) and card.tries_left == 10
 
 
+def test_a_refused_pin_is_sent_again_only_on_request():
+    card = CardSimulator()
+    signer = card.signer("654321")
+    with pytest.raises(SecretRefusedError):
+        signer.sign(DATA)
+    card._chip.pin = "654321"
+    with pytest.raises(CredentialsError, match="not sent again"):
+        signer.sign(DATA)
+    signer.forget_refusal()
+    assert signs(signer) and card.pins_received == 2
+
+
 def test_threads_with_a_wrong_pin_send_it_once():
     card, errors = CardSimulator(), []
     signer = card.signer("654321")
@@ -176,12 +189,22 @@ def test_a_new_pin_is_held_back_if_a_card_that_tells_nothing_loses_its_answers(m
     assert signs(signer)
 
 
+def hang(card, signer, only):
+    """Gives up on the card after it has got that command, however slow the machine is."""
+    card.fail("hang", only=only)
+
+    def has_got_it():
+        with impatient(signer, 0.2), pytest.raises(UnavailableError, match=r"within 0\.2 s"):
+            signer.sign(DATA)
+        return any(each.startswith(bytes.fromhex(only)) for each in list(card.commands))
+
+    until(has_got_it, "the card hangs")
+
+
 def test_a_refusal_that_comes_too_late_is_counted_by_the_next_call():
     card = CardSimulator()
-    signer = card.signer("654321", timeout=0.5)
-    card.fail("hang", only=PIN)
-    with pytest.raises(UnavailableError, match=r"within 0\.5 s"):
-        signer.sign(DATA)
+    signer = card.signer("654321")
+    hang(card, signer, only=PIN)
     card.recover()
     until(lambda: card.tries_left == 9, "the card has answered")
     with pytest.raises(SecretRefusedError):
@@ -189,18 +212,12 @@ def test_a_refusal_that_comes_too_late_is_counted_by_the_next_call():
     assert card.pins_received == 1
 
 
-def card_threads():
-    return sum(each.name == "rksv card" for each in threading.enumerate())
-
-
 def test_a_card_that_hangs_holds_one_thread_and_gets_no_late_pin():
     card = CardSimulator()
-    signer = card.signer(timeout=0.5)
+    signer = card.signer()
     until(lambda: not card_threads(), "earlier calls have ended")
-    card.fail("hang", only="0020")
     for _ in range(5):
-        with pytest.raises(UnavailableError, match="did not answer"):
-            signer.sign(DATA)
+        hang(card, signer, only="0020")
     until(lambda: card_threads() == 1, "only the first call waits")
     card.recover()
     until(lambda: not card_threads(), "the first call has ended")
@@ -297,6 +314,16 @@ def test_a_bad_uri_is_refused_without_showing_a_pin(uri):
     with pytest.raises(InputError) as caught:
         from_uri(SignerURI(uri, "123456"))
     assert "123456" not in str(caught.value)
+
+
+def test_the_simulator_connects_to_a_port_and_speaks_as_vpcd_expects():
+    with socket.create_server(("127.0.0.1", 0)) as server, CardSimulator("ACOS-ID 3") as card:
+        card.insert(server.getsockname()[1])
+        with server.accept()[0] as reader, reader.makefile("rb") as answers:
+            reader.sendall(bytes.fromhex(f"000101 000104 0007{ROOT}"))
+            assert answers.read(30) == bytes.fromhex("0018 3BDF97008131FE4680319052410364050201AC73D622C0F8 00029000")
+            card.remove()
+            assert answers.read() == b""
 
 
 def test_without_pyscard_the_extra_is_named_and_the_simulator_works(monkeypatch):

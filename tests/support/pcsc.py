@@ -6,13 +6,16 @@ own /run, and so a socket that only these tests know.
 
 import importlib.util
 import os
+import secrets
 import shutil
 import socket
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
@@ -21,6 +24,10 @@ PORT = 35963
 #: One vpcd has two slots, on neighbouring ports.
 SLOTS = 2
 PATH = f"{os.environ.get('PATH', '')}:/usr/sbin:/sbin"
+_FOLDER = Path(tempfile.gettempdir(), f"pcsc{secrets.token_hex(6)}")  # short, for the socket's path
+# The client library reads this once for the process. Set while tests are collected, it comes before any
+# test's first call, and keeps all of them away from the machine's own service.
+os.environ["PCSCLITE_CSOCK_NAME"] = str(_FOLDER / "run" / "pcscd" / "pcscd.comm")
 
 
 def unshare():
@@ -44,13 +51,21 @@ def until(condition, what):
         time.sleep(0.02)
 
 
+def card_threads():
+    return sum(each.name == "rksv card" for each in threading.enumerate())
+
+
+def impatient(signer, seconds):
+    """A short time limit for the calls that are meant to hang. On a loaded machine it would fail the others too."""
+    return mock.patch.object(signer, "_timeout", seconds)
+
+
 class Pcscd:
     def __init__(self):
-        self.folder = Path(tempfile.mkdtemp(prefix="pcsc"))  # short, for the socket's path
+        self.folder = _FOLDER
+        self.folder.mkdir(0o700)
         (self.folder / "run" / "pcscd").mkdir(parents=True)
         (self.folder / "readers").mkdir()
-        # The client library reads this once for the process, so it is never changed back.
-        os.environ["PCSCLITE_CSOCK_NAME"] = str(self.folder / "run" / "pcscd" / "pcscd.comm")
         self._control, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
         script = Path(__file__).with_name("pcsc_namespace.py")
         with theirs:
@@ -113,6 +128,7 @@ class Pcscd:
         until(lambda: not self.states()[slot], "pcscd misses the card")
 
     def close(self):
+        self._control.shutdown(socket.SHUT_RDWR)  # a forked child of another test may hold a copy
         self._control.close()
         self.keeper.wait()
         shutil.rmtree(self.folder)
@@ -129,6 +145,6 @@ def pcscd(request):
             pytest.skip(reason)
         _running.append(Pcscd())
         request.config.add_cleanup(_running[0].close)
+    request.addfinalizer(_running[0].stop)
     _running[0].start()
-    yield _running[0]
-    _running[0].stop()
+    return _running[0]
