@@ -54,7 +54,15 @@ def ministry():
 def server():
     if not postgres.binaries():
         pytest.skip("PostgreSQL is not installed")
-    with postgres.Server() as running:
+    with postgres.Server(fsync=False) as running:
+        yield running
+
+
+@pytest.fixture
+def bouncer(server):
+    if not postgres.pgbouncer():
+        pytest.skip("PgBouncer is not installed")
+    with postgres.Bouncer(server) as running:
         yield running
 
 

@@ -7,23 +7,46 @@ import signal
 import subprocess
 import sys
 import threading
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import pytest
 
 import rksv
 from rksv import Register, Sale, StoreError
-from rksv.stores import byte_locks
+from rksv.stores import byte_locks, holding
 from support import COMMAND, Card, forge, run, start
-from support.checks import assert_sound
-from support.crashing import assert_resumes, kill_and_resume
+from support.checks import assert_register_sound, assert_sound
+from support.crashing import assert_resumes, interrupt_sales, kill_batches
 from support.databases import execute
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")
 
 
 def test_kills_at_random_moments_lose_and_double_nothing(store, tmp_path):
-    assert kill_and_resume(store, tmp_path, 4, random.Random(3))[0] == 4
+    result = kill_batches(store, tmp_path, 4, random.Random(3))
+    assert (result.faults, result.lost, result.doubled) == (4, 0, 0)
+
+
+@posix
+def test_signals_at_random_moments_lose_nothing_and_leave_no_lock(store):
+    result = interrupt_sales(store, 200, random.Random(3))
+    assert (result.lost, result.doubled) == (0, 0) and result.sales >= 100
+
+
+def test_an_open_register_does_not_follow_a_store_that_has_gone_back(register, store, card, clock):
+    register.sign(Sale(normal="1"))
+    (earlier,) = execute(store, "SELECT state FROM rksv_registers")[0]
+    register.sign_many([Sale(normal="1")] * 3)
+    is_sqlite = "://" not in store
+    execute(store, "DROP TRIGGER rksv_receipts_" + ("no_delete" if is_sqlite else "append_only ON rksv_receipts"))
+    execute(store, "DELETE FROM rksv_receipts WHERE position > 2")
+    execute(store, f"UPDATE rksv_registers SET state = '{earlier}'")
+    with pytest.raises(StoreError, match=r"gone back.*ends at position 2, but 5"):
+        register.sign(Sale(normal="1"))
+    with Register.open(store, signer=card, clock=clock) as unaware:
+        unaware.sign_many([Sale(normal="2")] * 5)
+    with pytest.raises(StoreError, match=r"gone back.*position 5 is not the one"):
+        register.sign(Sale(normal="1"))
 
 
 @posix
@@ -131,6 +154,21 @@ def test_a_long_batch_does_not_starve_a_live_sale(store, enter, same_object):
         numbers = [int(live.sign(Sale(normal="2")).number) for _ in range(3)]
         slow.open.set()
     assert max(numbers) < 500 and len(running.result()) == 1000
+
+
+def test_all_who_wait_for_a_register_give_up_at_one_deadline(store, monkeypatch):
+    monkeypatch.setattr(holding, "WAIT_SECONDS", 1.0)
+    stuck = Gate(60)
+    with Register.create(store, "K", signer=stuck) as register, ThreadPoolExecutor(41) as pool:
+        hanging = pool.submit(register.sign, Sale(normal="1"))
+        stuck.entered.wait(30)
+        # One after another, they would still be waiting when the signer goes on, and then succeed.
+        waiting = [pool.submit(register.sign, Sale(normal="2")) for _ in range(40)]
+        wait(waiting, 20)
+        monkeypatch.setattr(holding, "WAIT_SECONDS", 60.0)
+        stuck.open.set()
+        assert all("busy" in str(each.exception()) for each in waiting)
+        assert hanging.result().signed and len(assert_register_sound(register)) == 1
 
 
 def test_a_hanging_signer_stalls_no_other_register(store):
