@@ -1,5 +1,5 @@
 #!/usr/bin/env python
-"""What lines cost beside sums, and what reading a period costs in a long chain beside a short one.
+"""What lines cost beside sums, and the memory that the item journal needs.
 
 Usage: scripts/benchmarks/lines.py [--quick]
 """
@@ -9,14 +9,12 @@ import sys
 import tempfile
 import time
 import tracemalloc
-from datetime import date, datetime
-from itertools import count, islice
+from itertools import count
 from statistics import median
 
 from rksv import Line, Register, Sale
 
 SHRINK = 100 if "--quick" in sys.argv else 1
-DAY = date(2025, 3, 4)
 serial = count()
 
 
@@ -60,36 +58,14 @@ def selling():
         compare("the same, signed only", lambda: lines.sign(of_lines.pop()), lambda: sums.sign(of_sums.pop()), 5000)
 
 
-def chain(name, around):
-    """A day of 200 sales, with as many as ``around`` before it and after it."""
-    now = [datetime(2025, 3, 3, 12)]
-    register = Register.create(name, "K", clock=lambda: now[0])
-    for day, sales in ((3, around), (4, 200), (5, around)):
-        now[0] = now[0].replace(day=day)
+def journal_memory(sales):
+    with Register.create(f"{sales}.db", "K") as register, open(os.devnull, "wb") as nowhere:
         register.sign_many(five_lines() for _ in range(sales))
-    return register
-
-
-def journal_memory(register):
-    with open(os.devnull, "wb") as nowhere:
         tracemalloc.start()
         register.export("dep.json", lines=nowhere)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-    return peak / 2**20
-
-
-def reading():
-    around = max(25_000 // SHRINK, 500)
-    sizes = f"at {2 * around + 200:,} against 1,200"
-    with chain("long.db", around) as long, chain("short.db", 500) as short:
-        jobs = {
-            "a day's totals": lambda register: register.totals(first_day=DAY, last_day=DAY),
-            "a page of list": lambda register: list(islice(register.receipts(first_day=DAY), 50)),
-        }
-        for job, work in jobs.items():
-            compare(f"{job}, {sizes}", lambda work=work: work(long), lambda work=work: work(short), 100)
-        print(f"the item journal's memory, {sizes}: {journal_memory(long):.1f} MiB, {journal_memory(short):.1f} MiB")
+    return f"{peak / 2**20:.1f} MiB for {sales:,} sales"
 
 
 # Beside the caller and not in the temporary folder, which may be memory, where a flush costs nothing.
@@ -98,6 +74,6 @@ with tempfile.TemporaryDirectory(dir=".", prefix="benchmark-") as folder:
     os.chdir(folder)
     try:
         selling()
-        reading()
+        print(f"the item journal's memory: {journal_memory(max(50_000 // SHRINK, 2000))}, {journal_memory(1000)}")
     finally:
         os.chdir(home)
