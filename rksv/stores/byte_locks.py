@@ -61,13 +61,20 @@ class File:
 
 
 if sys.platform == "win32":
+    import ctypes
     import msvcrt
+    from ctypes.wintypes import DWORD, HANDLE
+
+    _kernel = ctypes.WinDLL("kernel32", use_last_error=True)
 
     class LockableFile(File):
+        """``msvcrt.locking`` does not say under Wine why it failed, so the system is asked directly."""
+
         def _set(self, offset: int, taken: bool) -> None:
-            with self._seeking:
-                self._file.seek(offset)
-                msvcrt.locking(self._file.fileno(), msvcrt.LK_NBLCK if taken else msvcrt.LK_UNLCK, 1)
+            call = _kernel.LockFile if taken else _kernel.UnlockFile
+            high, low = divmod(offset, 2**32)
+            if not call(HANDLE(msvcrt.get_osfhandle(self._file.fileno())), *map(DWORD, (low, high, 1, 0))):
+                raise ctypes.WinError(ctypes.get_last_error())
 
 else:
     import fcntl
