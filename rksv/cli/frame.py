@@ -145,7 +145,7 @@ class Main(click.Group):
         except RksvError as error:
             tell(f"error: {error}")
             sys.exit(exit_status(error))
-        except KeyboardInterrupt:
+        except (KeyboardInterrupt, click.Abort):
             tell("interrupted; what was shown is stored, and the same command carries on from there")
             sys.exit(_INTERRUPTED)
         except OutputClosed as closed:
