@@ -17,6 +17,8 @@ _numbers = itertools.count()
 
 
 def binaries():
+    if os.name == "nt":  # under Wine the search below would find the host's programs
+        return (found := shutil.which("initdb.exe")) and Path(found).parent
     found = shutil.which("initdb") or max(glob.glob("/usr/lib/postgresql/*/bin/initdb"), default=None)
     return found and Path(found).resolve().parent
 
