@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from datetime import date
 
 from rksv._internal.text import printable
-from rksv.chain.head import CLOSE_A_MONTH, Head
+from rksv.chain.head import Head
 from rksv.duties.duty import Duty, day_of
 from rksv.duties.journal import Journal
+from rksv.duties.milestones import Milestones
 from rksv.receipt import codes, vienna
 from rksv.receipt.ids import ZERO_PREFIX
 from rksv.receipt.model import Entry
@@ -23,20 +24,20 @@ def _deadline(year: str) -> date:
     return date(int(year) + 1, 2, 15)
 
 
-def annual_checks(
-    ledger: Ledger, journal: Journal, head: Head, milestones: Sequence[Entry], now: int
-) -> Iterator[Duty]:
+def annual_checks(ledger: Ledger, journal: Journal, head: Head, milestones: Milestones, now: int) -> Iterator[Duty]:
     """A duty without an entry waits for a new zero receipt, to stand in for one that failed."""
-    last_of_year = {(each.covers or "")[:4]: each for each in milestones if each.kind in CLOSE_A_MONTH}
     this_year = (head.time if head.closed else vienna.wall(now))[:4]
     imported = journal.taken_over
-    for year, entry in last_of_year.items():
-        message = f"have the annual receipt for {year}, {printable(entry.number)}, checked"
-        duty = Duty("check-annual", entry.number, _deadline(year), message, entry.serial, entry=entry)
-        is_last = (entry.kind == "annual" or year < this_year) and not any(m[:4] == year for m in head.open_months)
+    for year, entry in milestones.year_ends().items():
+        position, number, kind = entry.position, entry.number, entry.kind
+        if journal.settled(f"check-annual:{number}"):
+            continue
+        is_last = (kind == "annual" or year < this_year) and not any(m[:4] == year for m in head.open_months)
         # Only a receipt that the other till made can have been the other till's business.
-        inherited = imported and entry.position <= int(imported.subject) and duty.by < day_of(imported.instant)
-        if is_last and not inherited and not journal.settled(duty.name):
+        inherited = imported and position <= int(imported.subject) and _deadline(year) < day_of(imported.instant)
+        if is_last and not inherited:
+            message = f"have the annual receipt for {year}, {printable(number)}, checked"
+            duty = Duty("check-annual", number, _deadline(year), message, entry.serial, entry=entry)
             yield _with_stand_in(ledger, journal, head, duty, year)
 
 

@@ -8,7 +8,8 @@ from rksv._internal.text import printable
 from rksv.duties.annual import annual_checks, checks_of_unmade_receipts
 from rksv.duties.duty import Duty, day_of, week_after
 from rksv.duties.journal import DONE, Journal
-from rksv.duties.outages import long_outages, till_outage_reports, unit_outage_reports
+from rksv.duties.milestones import Milestones
+from rksv.duties.outages import till_outage_reports, unit_outage_reports
 from rksv.duties.units import units_to_deregister
 from rksv.duties.usage import Usage
 from rksv.receipt import codes
@@ -52,17 +53,16 @@ def _asked(ledger: Ledger, journal: Journal, duty: Duty, reports: list[Duty]) ->
         outage.serial == duty.serial
         and (last is None or last.instant <= outage.began)
         and journal.settled(f"outage-end:{outage.first_number}")
-        for outage, _ in long_outages(head, ledger.store.milestones(ledger.slot), head.instant)
+        for outage, _ in Milestones(ledger, head).long_outages(head.instant)
     )
 
 
 def _reports(ledger: Ledger, journal: Journal, now: int) -> Iterator[Duty]:
     head, register = ledger.read().head, ledger.setup.register
-    # A sale may have come since the head was read.
-    milestones = [each for each in ledger.store.milestones(ledger.slot) if each.position <= head.position]
+    milestones = Milestones(ledger, head)
     yield from _unit_registrations(ledger, journal)
     yield from _till_enrolment(ledger, journal)
-    for outage, end in long_outages(head, milestones, now):
+    for outage, end in milestones.long_outages(now):
         yield from unit_outage_reports(ledger, journal, outage, end)
     yield from till_outage_reports(ledger, journal, milestones)
     yield from annual_checks(ledger, journal, head, milestones, now)

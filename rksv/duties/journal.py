@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from itertools import accumulate
 from typing import NamedTuple
 
 from rksv.stores.contract import IMPORT_TOPIC, SIGNER_TOPIC, Note
@@ -43,12 +44,17 @@ def lasting_failure(ledger: Ledger) -> TillFailure | None:
     return next((each for each in till_failures(ledger) if each.ended is None), None)
 
 
+def _in_order(before: Note, note: Note) -> Note:
+    """A clock that is behind must not date a note before the one that it follows."""
+    return note._replace(instant=max(before.instant, note.instant))
+
+
 class Journal:
     """As it stands now, for test mode or for production."""
 
     def __init__(self, ledger: Ledger, production: bool) -> None:
         self.production = production
-        self.adoptions = ledger.notes(SIGNER_TOPIC)
+        self.adoptions = list(accumulate(ledger.notes(SIGNER_TOPIC), _in_order))
         self.taken_over = next((note for note in ledger.notes(IMPORT_TOPIC) if note.outcome == "taken over"), None)
         self._rejections = ledger.notes(rejection_topic(production))
         self._histories: dict[str, list[Note]] = defaultdict(list)

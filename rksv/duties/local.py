@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator
 from datetime import timedelta
 
-from rksv.chain.head import CLOSE_A_MONTH, Head
+from rksv.chain.head import Head
 from rksv.duties.duty import Duty, day_of, end_of, week_after
+from rksv.duties.milestones import Milestones, beginning_of
 from rksv.receipt import vienna
-from rksv.stores.contract import EXPORT_TOPIC, IMPORT_TOPIC
+from rksv.stores.contract import EXPORT_TOPIC, IMPORT_TOPIC, Note
 from rksv.stores.ledger import Ledger
 
 #: The quarter's last monthly receipt may be the next month's first, so its export cannot be due any sooner.
@@ -23,7 +24,7 @@ def local_duties(ledger: Ledger, head: Head, now: int) -> Iterator[Duty]:
     time = vienna.wall(now)
     if head.outage and not head.closed:
         message = f"the signer has been down since {head.outage.first_time}; a collective receipt must follow"
-        yield Duty("collective-receipt", head.outage.first_number, day_of(now), message)
+        yield Duty("collective-receipt", head.outage.first_number, day_of(max(now, beginning_of(head.outage))), message)
     for month in () if head.closed else head.months_due(time):
         kind = head.closing_kind(month, time)
         message = f"the {kind} receipt for {month} comes with the next sale, or make it now"
@@ -38,15 +39,17 @@ def quarter_of(time: str) -> str:
 
 def export_duty(ledger: Ledger, head: Head, now: int) -> Duty | None:
     """For the oldest quarter that is not saved, as soon as an export could save it."""
-    accepted, saved = _saved_positions(ledger)
+    imports = [note for note in ledger.notes(IMPORT_TOPIC) if note.subject.isdigit()]
+    accepted, saved = _saved_positions(ledger, imports)
     unsaved = ledger.entry_at(saved + 1) if saved < head.position else None
-    milestones = ledger.store.milestones(ledger.slot)
     # A monthly receipt belongs to the quarter that it closes, whenever it is made.
-    months = [each.covers or "" for each in milestones if each.kind in CLOSE_A_MONTH and each.position > saved]
+    months = Milestones(ledger, head).months_closed_after(saved)
     months += () if head.closed else head.open_months
     if accepted:
-        after = quarter_of(ledger.entry_at(accepted + 1).time) if accepted < head.position else None
-        months = [month for month in months if after and quarter_of(month) >= after]
+        # An import's export cannot hold the last monthly receipt of a quarter that was still running.
+        later = [vienna.wall(note.instant) for note in imports if int(note.subject) == accepted]
+        later += [ledger.entry_at(accepted + 1).time] if accepted < head.position else []
+        months = [month for month in months if later and quarter_of(month) >= quarter_of(min(later))]
     quarter = min(map(quarter_of, [*months, unsaved.time] if unsaved else months), default=None)
     if quarter is None:
         return None
@@ -59,13 +62,13 @@ def export_duty(ledger: Ledger, head: Head, now: int) -> Duty | None:
     return Duty("export", quarter, by, message, hint=_WHOLE)
 
 
-def _saved_positions(ledger: Ledger) -> tuple[int, int]:
+def _saved_positions(ledger: Ledger, imports: list[Note]) -> tuple[int, int]:
     """How far the chain is in exports that are accepted as they are, and how far in any that count.
 
     Accepted are the export that it was imported from, and those that version 0.1.0 wrote, in parts or whole.
     """
     notes = ledger.notes(EXPORT_TOPIC)
-    accepted = max((int(note.subject) for note in ledger.notes(IMPORT_TOPIC) if note.subject.isdigit()), default=0)
+    accepted = max((int(note.subject) for note in imports), default=0)
     for first, last in sorted(tuple(map(int, note.subject.split("-"))) for note in notes if note.outcome == "written"):
         if first <= accepted + 1:
             accepted = max(accepted, last)

@@ -2,32 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 from rksv._internal.text import printable
-from rksv.chain.head import CLOSE_A_MONTH, Head
 from rksv.duties.duty import Duty, day_of, week_after
 from rksv.duties.journal import Journal, till_failures
+from rksv.duties.milestones import REPORTABLE_OUTAGE, Milestones
 from rksv.duties.usage import Usage
 from rksv.receipt import vienna
 from rksv.receipt.model import Entry, Outage
 from rksv.stores.ledger import Ledger
 
-REPORTABLE_OUTAGE = 48 * 3600
 _SHARED = (
     "If the unit did fail, report that by hand; if the till did, use `rksv finanzonline till-failed`."
     " Either way, finish with `rksv finanzonline confirm outage-start`."
 )
 DEREGISTER = "`rksv finanzonline deregister-unit` does it, for good. First make sure that no till elsewhere uses it."
-
-
-def long_outages(head: Head, milestones: Sequence[Entry], now: int) -> Iterator[tuple[Outage, Entry | None]]:
-    """Each with its collective receipt, if it has ended."""
-    for entry in milestones:
-        if entry.kind == "collective" and entry.instant - entry.outage.began > REPORTABLE_OUTAGE:
-            yield entry.outage, entry
-    if head.outage and (head.instant if head.closed else now) - head.outage.began > REPORTABLE_OUTAGE:
-        yield head.outage, None
 
 
 def unit_outage_reports(ledger: Ledger, journal: Journal, outage: Outage, end: Entry | None) -> Iterator[Duty]:
@@ -76,19 +66,18 @@ def unit_outage_reports(ledger: Ledger, journal: Journal, outage: Outage, end: E
         yield Duty("outage-end", name, week_after(end.instant), message, serial, manual=True, hint=DEREGISTER)
 
 
-def till_outage_reports(ledger: Ledger, journal: Journal, milestones: Sequence[Entry]) -> Iterator[Duty]:
-    closing_seconds = {entry.instant for entry in milestones if entry.kind in CLOSE_A_MONTH}
+def till_outage_reports(ledger: Ledger, journal: Journal, milestones: Milestones) -> Iterator[Duty]:
     for began, reason, ended in till_failures(ledger):
         name = vienna.wall(began)
         start, end = f"till-outage-start:{name}", f"till-outage-end:{name}"
         brief = ended is not None and ended - began <= REPORTABLE_OUTAGE and reason != "lost"
         if brief and not journal.settled(start) and not journal.unanswered(start):
             continue
-        first = began + (began in closing_seconds and began != ended)
+        first = began + (began != ended and milestones.closed_a_month_at(began))
         if not journal.settled(start):
             message = f"report that the till failed at {name}"
             yield Duty("till-outage-start", name, week_after(began), message, "", first, ended=ended, reason=reason)
         if ended is not None and not journal.end_is_settled(start, end):
             message = f"report that the till has worked again since {vienna.wall(ended)}"
-            last = max(first, ended - (ended in closing_seconds))
+            last = max(first, ended - milestones.closed_a_month_at(ended))
             yield Duty("till-outage-end", name, week_after(ended), message, instant=last)

@@ -26,14 +26,14 @@ def units_to_deregister(ledger: Ledger, journal: Journal, now: int, signer_worke
     for serial in dict.fromkeys(note.subject for note in journal.adoptions):
         if journal.production and is_test(units[serial].identity):
             continue
+        if serial in roles.serials() and (serial != roles.signer.serial or not (roles.standby or head.closed)):
+            continue
         usage, hint = Usage(ledger, serial), DEREGISTER
         last = usage.last()
         used = max(journal.last_adopted(serial), last.instant if last else 0)
         if serial not in roles.serials():
             others = (note.instant for note in journal.adoptions if note.subject != serial and note.instant >= used)
             since, state = min(others, default=used), "was replaced"
-        elif serial != roles.signer.serial:
-            continue
         elif head.closed and head.outage and usage.first_from(head.outage.began + 1) is None:
             since, state = head.instant, "was dead when the till closed"
         else:

@@ -10,7 +10,7 @@ from __future__ import annotations
 from math import ceil
 
 from rksv.duties.duty import Duty
-from rksv.duties.outages import REPORTABLE_OUTAGE
+from rksv.duties.milestones import REPORTABLE_OUTAGE
 from rksv.finanzonline.answers import Answer, NotYet
 from rksv.receipt import vienna
 

@@ -12,6 +12,7 @@ from rksv.duties.cards import card_duties
 from rksv.duties.duty import Due
 from rksv.duties.finanzonline import finanzonline_duties, is_test_register
 from rksv.duties.local import local_duties
+from rksv.duties.milestones import beginning_of
 from rksv.receipt import vienna
 from rksv.receipt.amounts import to_euros
 from rksv.receipt.identity import Identity
@@ -80,7 +81,7 @@ def status_of(ledger: Ledger, now: int) -> Status:
         units[roles.signer.serial].identity,
         units[roles.standby.serial].identity if roles.standby else None,
         test,
-        vienna.moment(head.outage.began) if head.outage else None,
+        vienna.moment(beginning_of(head.outage)) if head.outage else None,
         head.closed,
         tuple(duty.due(now) for duty in sorted(owed, key=lambda duty: duty.by)),
         tuple(warnings_of(ledger, health, now)),

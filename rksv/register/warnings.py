@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass
 
 from rksv._internal.text import printable
 from rksv.duties.journal import lasting_failure
+from rksv.duties.milestones import not_before
 from rksv.receipt import vienna
 from rksv.receipt.model import Entry
 from rksv.register.health import UnitHealth
@@ -31,7 +32,7 @@ class StatusWarning:
 def warnings_of(ledger: Ledger, health: Mapping[Role, UnitHealth], now: int) -> Iterator[StatusWarning]:
     head = ledger.read().head
     last = ledger.entry_at(head.position)
-    if last.instant > now + _CLOCK_SLACK:
+    if not_before(last.instant, last.time) > now + _CLOCK_SLACK:
         yield StatusWarning(
             "future-receipt",
             last.number,

@@ -1,5 +1,6 @@
 import json
 import os
+import sqlite3
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
@@ -11,6 +12,7 @@ from portal import COFFEE, Shop, certified, due
 
 import rksv
 from rksv import InputError, Line, Register, Sale, finanzonline, maintain
+from rksv.register import copying
 from rksv.register.register import booking_of
 from rksv.stores.contract import EXPORT_TOPIC, Note
 
@@ -169,6 +171,79 @@ def test_exports_of_the_released_version_stay_counted(shop, clock):
     assert [each.subject for each in due(till, "export")] == ["2025-Q2"]
 
 
+def test_a_quarter_that_ends_after_an_import_needs_its_export(shop, clock):
+    old = shop.till(store="old.db")
+    old.sign(COFFEE)
+    old.export("dep.json", keys="keys.json")
+    till = shop.enter(Register.take_over("shop.db", "dep.json", keys="keys.json", signer=shop.unit, clock=clock))
+    assert due(till, "export") == []
+    clock.set("2025-04-01T03:00:00")
+    assert [(each.subject, each.by) for each in due(till, "export")] == [("2025-Q1", date(2025, 4, 7))]
+    result = run(shop, till, client=None)
+    assert Path(result.registers[0].files[0]).name == "dep-A-2025-Q1.json" and due(till, "export") == []
+
+
+def test_the_backup_is_extended_and_never_follows_a_store_that_went_back(shop, clock, monkeypatch):
+    till, audited, verify = shop.till(), [], copying.verify_stored
+    monkeypatch.setattr(copying, "verify_stored", lambda *a, **k: audited.append(verify(*a, **k)) or audited[-1])
+    rksv.backup("shop.db", "older.db")
+    for sales in (5, 2):
+        till.sign_many([COFFEE] * sales)
+        assert run(shop, till).ok
+    assert [report.receipts for report in audited] == [1, 6, 2]
+    result = maintain("older.db", folder="archive", clock=clock)
+    assert (
+        result.backup is None and "has gone back" in str(result.errors[0]) and "another folder" in str(result.errors[0])
+    )
+    with Register.open("archive/backup.db") as copy:
+        assert list(copy.receipts()) == list(till.receipts())
+
+
+def test_two_runs_at_once_leave_one_good_folder(shop, clock):
+    till = shop.till(enrolled=False)
+    with ThreadPoolExecutor(2) as pool, Register.open("shop.db", signer=shop.unit, clock=clock) as other:
+        for day in ("2025-03-04", "2025-04-01", "2026-01-01"):
+            till.sign(MELANGE)
+            clock.set(f"{day}T03:00:00")
+            for result in pool.map(lambda each: run(shop, each), (till, other)):
+                # Both may send a report, and FinanzOnline then refuses one of them.
+                errors = [*result.errors, *result.registers[0].errors]
+                assert [each for each in errors if not isinstance(each, finanzonline.FinanzOnlineError)] == []
+            assert due(till) == []
+    assert [receipt.kind for receipt in till.receipts()] == ["start", "sale", "sale", "monthly", "sale", "annual"]
+    assert len(list(Path("archive").glob("dep-*"))) == 2
+    with Register.open("archive/backup.db") as copy:
+        assert list(copy.receipts()) == list(till.receipts())
+
+
+def test_status_does_no_more_work_in_the_database_for_a_longer_chain(shop, clock, monkeypatch):
+    def steps_after(sales):
+        for _ in range(sales // 50):
+            clock.advance(seconds=1)
+            till.sign_many([COFFEE] * 50)
+        steps, connect = [], sqlite3.connect
+
+        def counting(*arguments, **options):
+            connection = connect(*arguments, **options)
+            connection.set_progress_handler(lambda: steps.append(1), 1)
+            return connection
+
+        rksv.backup("shop.db", f"{sales}.db")
+        with monkeypatch.context() as patch:
+            patch.setattr(sqlite3, "connect", counting)
+            with Register.open(f"{sales}.db", clock=clock) as copy:
+                steps.clear()
+                assert {each.what for each in copy.status().due} >= {"outage-end", "decommission-unit", "export"}
+        return len(steps)
+
+    till = shop.till()
+    till.set_signer(certified(0xA2))
+    till.set_standby(certified(0xA3))
+    till.sign(COFFEE, outage="force")
+    clock.set("2025-04-01T10:00:00")
+    assert 0 < steps_after(150) == steps_after(1500)
+
+
 def test_status_warns_of_a_receipt_in_the_future_and_of_a_unit_in_trouble(shop, clock):
     till = shop.till()
     till.set_standby(certified(0xA2))
@@ -183,8 +258,7 @@ def test_status_warns_of_a_receipt_in_the_future_and_of_a_unit_in_trouble(shop, 
     assert "behind its standby" in shown["warnings"][0]["message"]
     assert (shown["signer"]["failing_since"], shown["standby"]["failing_since"]) == ("2025-03-04T10:00:00", None)
     shop.unit.down = False
-    with Register.open("shop.db", signer=shop.unit, clock=clock) as at_night:
-        assert run(shop, at_night).ok
+    assert run(shop, till).ok
 
 
 def test_status_warns_of_a_locked_unit_and_maintain_leaves_it_alone(shop, clock):
