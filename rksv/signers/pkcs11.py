@@ -13,7 +13,7 @@ from rksv._internal.text import quoted
 from rksv.errors import InputError, RefusedError, UnavailableError
 from rksv.receipt.identity import TEST_PROVIDER, Identity, has_rksv_oid
 from rksv.signers.contract import Standing
-from rksv.signers.pkcs11_module import STALE, Login, module_at
+from rksv.signers.pkcs11_module import STALE, Login, forget_refusal, module_at
 from rksv.signers.uri import SignerURI
 
 __all__ = ["Pkcs11Signer"]
@@ -84,6 +84,11 @@ class Pkcs11Signer:
 
         return self._on_token(sign)
 
+    def forget_refusal(self) -> None:
+        """Send the PIN again, although this signer's token has refused it."""
+        if self._login:
+            forget_refusal(self._login)
+
     def close(self) -> None:
         if login := self._login:
             with suppress(UnavailableError):
@@ -118,7 +123,8 @@ class Pkcs11Signer:
             raise RefusedError(str(problem)) from None
 
     def _log_in(self) -> Login:
-        self._login, self._pair = self._module.log_in(self._find_token(), self._pin), None
+        self._login, self._pair = Login(self._find_token(), self._pin), None
+        self._login = self._module.log_in(self._login)
         return self._login
 
     def _find_token(self) -> Any:

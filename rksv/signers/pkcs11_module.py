@@ -73,6 +73,11 @@ class Login:
         return hmac.digest(_SALT, self.token.serial + b"\0" + (self.pin or "").encode(), "sha256")
 
 
+def forget_refusal(login: Login) -> None:
+    _refused_pins.discard(login.attempt)
+    _unreported.pop(login.attempt, None)
+
+
 def module_at(path: str) -> Module:
     return _modules.setdefault(os.path.realpath(path), Module(path))
 
@@ -139,9 +144,13 @@ class Module:
     def wants_login(self, token: Any) -> bool:
         return bool(token.flags & self.api.TokenFlag.LOGIN_REQUIRED)
 
-    def log_in(self, token: Any, pin: str | None) -> Login:
-        """A login belongs to the process, so one with another PIN is ended: its verdict would not be this PIN's."""
-        login, held = Login(token, pin), self._logins.get(token.slot.slot_id)
+    def log_in(self, login: Login) -> Login:
+        """Opens ``login``, or returns one like it that is open.
+
+        A login belongs to the process, so one with another PIN is ended: its verdict would not be this PIN's.
+        """
+        token, pin = login.token, login.pin
+        held = self._logins.get(token.slot.slot_id)
         if held and held.attempt == login.attempt:
             return held
         if login.attempt in _refused_pins:

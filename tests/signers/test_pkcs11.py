@@ -1,3 +1,4 @@
+import os
 import shutil
 import subprocess
 import sys
@@ -277,3 +278,17 @@ def test_a_login_that_the_module_has_dropped_is_made_again(card_module, connect,
     module.forget_sessions()
     assert signer.sign(DATA) if first_call == "sign" else signer.identity()
     assert signs(signer) and module["pins_shown"] == 2
+
+
+def test_a_running_till_signs_again_once_its_card_is_unlocked_and_checked(card_module):
+    module = card_module()
+    with Register.create("shop.db", "K", signer=module.uri, secret=softhsm.PIN) as register:
+        module.set(sign_fault=PIN_LOCKED, signings=0)
+        for _ in range(3):
+            with pytest.raises(CredentialsError):
+                register.sign(Sale(normal="1"))
+        assert module["signings"] == 1
+        module.set(sign_fault=0)
+        command = [sys.executable, "-m", "rksv", "signer", "check", "--store", "shop.db"]
+        subprocess.run(command, env={**os.environ, "RKSV_SIGNER_SECRET": softhsm.PIN}, check=True)
+        assert register.sign(Sale(normal="1")).signed
