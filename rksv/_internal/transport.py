@@ -95,12 +95,12 @@ class Transport:
             raise InputError(f"plain http to {quoted(host)} is unprotected; use https, or opt in to http")
         self.origin = f"{parts.scheme}://{parts.netloc}"
         self.base = quote(parts.path.rstrip("/"), safe="/%")
-        self.name = f"{service} at {parts.netloc}"
         self.timeout = check_timeout(timeout)
         self._host = host
         self._ca = None if ca is None else NamedCertificates(ca)
         self._proxies = {} if is_loopback(host) else requests.utils.get_environ_proxies(url)
         self._proxy = _proxy_name(requests.utils.select_proxy(url, self._proxies))
+        self.name = f"{service} at {parts.netloc}" + (f" (through {self._proxy})" if self._proxy else "")
         self._connections: Connections | None = None
         self._lock = threading.RLock()
         self._limit: tuple[float, float] | None = None
@@ -225,7 +225,7 @@ class Transport:
                 f"the TLS certificate of {self.name} is not trusted ({problem}); if it is self-signed or has a"
                 " root of its own, name that file as ca, and else look for a login page of the network"
             )
-        return UnavailableError(f"{self.name} {problem}" + (f", through {self._proxy}" if self._proxy else ""))
+        return UnavailableError(f"{self.name} {problem}")
 
     def failure(self, status: int, detail: str = "") -> RksvError:
         """The error for an HTTP status. Only overload and the server's own faults may pass with time."""

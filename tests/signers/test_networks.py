@@ -230,6 +230,15 @@ def test_a_proxy_that_opens_no_tunnel_is_named(proxy, answer, cause):
     assert "proxy at 127.0.0.1" in message and cause in message
 
 
+def test_an_error_page_that_may_be_the_proxys_names_it(proxy):
+    proxy(b"HTTP/1.1 502 Bad Gateway\r\nContent-Length: 0\r\n\r\n")
+    with (
+        closing(open_signer("atrust-hsm:key?url=http://signer.invalid&allow-http=on")) as signer,
+        pytest.raises(UnavailableError, match=r"through the proxy at 127\.0\.0\.1:\d+\) answered HTTP 502"),
+    ):
+        signer.sign(b"x")
+
+
 @pytest.mark.parametrize("scheme", ["https", "http"])
 @pytest.mark.parametrize(
     "address",
