@@ -23,7 +23,7 @@ from support.mistakes import MISTAKES
 PAGES = {path.name: path for path in (ROOT / "README.rst", *sorted((ROOT / "docs").glob("*.rst")))}
 EXAMPLE = re.compile(r"^\.\. now: (\S+)|^\.\. code-block:: (python|console)\n((?:\n|    .*\n)+)", re.MULTILINE)
 MODULES = ["", ".qr", ".signers", ".finanzonline", ".testing"]
-MODULES += [f".signers.{name}" for name in ("atrust_online", "atrust_hsm", "atrust_seal", "csc", "pkcs11")]
+MODULES += [f".signers.{name}" for name in ("atrust_online", "atrust_hsm", "atrust_seal", "card", "csc", "pkcs11")]
 
 
 def text(name):

@@ -12,15 +12,22 @@ from typing import Any, Literal, NamedTuple
 
 from rksv._internal.text import quoted
 from rksv.errors import InputError, StoreError
-from rksv.receipt.codes import OUTAGE_SIGNATURE
 from rksv.receipt.identity import Identity, identity_from_json, identity_to_json
 from rksv.receipt.model import Entry
 from rksv.stores import schema, sharing
 from rksv.stores.holding import Scope, guarded
 
 PAGE = 500
+_COLUMNS = ", ".join(Entry._fields)
 #: The columns that a receipt can be found by.
 Key = Literal["number", "reference", "cancels"]
+# A binary search in one statement, so that a longer chain costs no more round trips.
+_BISECT = """WITH RECURSIVE bounds (low, high) AS (
+        SELECT CAST(0 AS BIGINT), CAST(? AS BIGINT)
+        UNION ALL
+        SELECT CASE WHEN time < ? THEN position ELSE low END, CASE WHEN time < ? THEN high ELSE position - 1 END
+        FROM bounds JOIN rksv_receipts ON slot = ? AND position = (low + high + 1) / 2 WHERE low < high)
+    SELECT low, high FROM bounds ORDER BY high - low LIMIT 1"""
 
 
 class RegisterRow(NamedTuple):
@@ -81,8 +88,7 @@ class Store(ABC):
     name: str
     dialect: Literal["sqlite", "postgres"]
     _turn_is_transaction = False
-    _is_format_1 = False
-    _columns = ", ".join(Entry._fields)
+    _was_format_1 = False
 
     @abstractmethod
     def execute(self, sql: str, parameters: Sequence[object] = ()) -> list[Any]: ...
@@ -173,13 +179,23 @@ class Store(ABC):
             raise StoreError(f"{self.name} is not an rksv store: it holds no registers")
         self._get_ready()
         if version == 1 and not self._may_migrate():
-            self._is_format_1, self._columns = True, schema.COLUMNS_OF_FORMAT_1
+            self._was_format_1 = True
         elif version < current:
             with self.transaction(whole_store=True):
                 for step in schema.STEPS[self._version() :]:
                     for statement in getattr(step, self.dialect):
                         self.execute(statement)
                 self.execute("UPDATE rksv_format SET version = ?", (current,))
+
+    @property
+    def _is_format_1(self) -> bool:
+        """Asked anew each time, since its owner may migrate it while a reader has it open."""
+        self._was_format_1 = self._was_format_1 and self._version() == 1
+        return self._was_format_1
+
+    @property
+    def _columns(self) -> str:
+        return schema.COLUMNS_OF_FORMAT_1 if self._is_format_1 else _COLUMNS
 
     def _version(self) -> int:
         if not self._has_tables():
@@ -237,6 +253,13 @@ class Store(ABC):
             raise self._gap(position)
         return found[0]
 
+    def count_before(self, slot: int, time: str, length: int) -> int:
+        """How many of the first ``length`` receipts are earlier than ``time``."""
+        ((low, high),) = self.execute(_BISECT, (length, time, time, slot))
+        if low < high:
+            raise self._gap((low + high + 1) // 2)
+        return int(low)
+
     def _gap(self, position: int) -> StoreError:
         return StoreError(f"{self.name} is damaged: the receipt at position {position} is missing")
 
@@ -265,13 +288,9 @@ class Store(ABC):
                 raise self._gap(min(set(range(start, end + 1)) - {entry.position for entry in page}))
             yield from page
 
-    def milestones(self, slot: int) -> list[Entry]:
+    def milestones(self, slot: int, after: int = 0) -> list[Entry]:
         """The monthly, annual and collective receipts."""
-        return self._entries("covers IS NOT NULL ORDER BY position", (slot,), self._by("covers"))
-
-    def next_signed_by(self, slot: int, serial: str, after: int) -> Entry | None:
-        condition = "position > ? AND serial = ? AND jws NOT LIKE ? ORDER BY position LIMIT 1"
-        return next(iter(self._entries(condition, (slot, after, serial, f"%.{OUTAGE_SIGNATURE}"))), None)
+        return self._entries("covers IS NOT NULL AND position > ? ORDER BY position", (slot, after), self._by("covers"))
 
     def units(self, slot: int) -> dict[str, UnitRow]:
         rows = self.execute("SELECT serial, identity, test_key FROM rksv_units WHERE slot = ?", (slot,))

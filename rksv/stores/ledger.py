@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import json
-import threading
-from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import Literal, NamedTuple
@@ -81,7 +79,6 @@ class Ledger:
         row = _find(store, register_id)
         self.store = store
         self.slot = row.slot
-        self.lock = threading.RLock()
         try:
             self.setup = Setup(row.id, counter.parse_key(row.aes_key), counter.check_size(row.counter_bytes))
         except InputError as error:
@@ -235,7 +232,7 @@ class Ledger:
         every = range(1, self.length() + 1)
 
         def before(time: str) -> int:
-            return bisect_left(every, time, key=lambda position: self.entry_at(position).time)
+            return self.store.count_before(self.slot, time, len(every))
 
         return every[before(first_day) if first_day else 0 : before(last_day + "U") if last_day else None]
 

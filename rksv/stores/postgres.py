@@ -113,7 +113,7 @@ class PostgresStore(Store):
     def _may_migrate(self) -> bool:
         sql = (
             "SELECT current_setting('transaction_read_only') = 'off' AND pg_has_role(relowner, 'USAGE')"
-            " FROM pg_class WHERE oid = 'rksv_receipts'::regclass"
+            " AND has_schema_privilege(relnamespace, 'CREATE') FROM pg_class WHERE oid = 'rksv_receipts'::regclass"
         )
         return bool(self.execute(sql)[0][0])
 

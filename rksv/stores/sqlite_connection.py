@@ -114,16 +114,13 @@ class SqliteConnection(Shared):
         """For a file that has turned out to be ours, or empty."""
         if self._files is None or self._files.is_watched:
             return
-        is_new = not self.execute("PRAGMA page_count")[0][0]
-        if is_new:
+        if not self._has_mark():
             self.take_turn(_WRITING)
         self._take()
         if self._files.is_watched:
             return
-        if is_new and not self.execute("PRAGMA page_count")[0][0]:
-            with suppress(OSError):
-                os.chmod(self.path, 0o600)
-            self.execute(f"PRAGMA user_version = {int.from_bytes(os.urandom(4), 'big') >> 1 | 1}")
+        if not self._has_mark():
+            self._give_mark()
         if self.execute("PRAGMA journal_mode = WAL") != [("wal",)]:
             raise StoreError(f"the store {self._name} is on a file system that cannot keep SQLite's log")
         # FULL flushes the log at every commit; macOS needs fullfsync for the flush to reach the disk.
@@ -131,6 +128,21 @@ class SqliteConnection(Shared):
         self.execute("PRAGMA fullfsync = ON")
         self.execute("SELECT 1 FROM sqlite_master LIMIT 1")
         self._call(self._files.watch)
+
+    def _has_mark(self) -> bool:
+        return self.execute("PRAGMA user_version") != [(0,)]
+
+    def _give_mark(self) -> None:
+        """To a new store, or one of format 1. It must reach the file itself, so the log is put away for that.
+
+        That fails while anyone else has the store open, who would take a new mark for another file. A later open
+        then does it.
+        """
+        if not self.execute("PRAGMA page_count")[0][0]:
+            with suppress(OSError):
+                os.chmod(self.path, 0o600)
+        if self._call(self._attempt, "PRAGMA journal_mode = DELETE", (), []):
+            self.execute(f"PRAGMA user_version = {int.from_bytes(os.urandom(4), 'big') >> 1 | 1}")
 
     def _writable_files(self) -> StoreFiles:
         if self._files is None:

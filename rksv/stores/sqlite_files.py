@@ -102,7 +102,7 @@ class StoreFiles:
                 )
             time.sleep(0.02)
         mark = _mark_in_log(self.path)
-        if mark is not None and mark != self._main.read(_MARK_AT, 4):
+        if mark is not None and mark != self._main.read(_MARK_AT, 4) and mark == _mark_in_log(self.path):
             raise StoreError(
                 f"the store {name} was replaced, and the log beside it belongs to the earlier file. That log may"
                 " hold the last receipts, so delete nothing; `rksv restore` puts them together with a backup"

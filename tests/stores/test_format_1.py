@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pytest
 
+import rksv
 from rksv import Line, Register, Sale, StoreError
 from rksv.stores import schema
 from support import formats
@@ -250,3 +251,24 @@ def test_the_owner_keeps_working_when_an_administrator_has_migrated(database, cl
 def test_a_database_that_publishes_its_changes_migrates(database, clock):
     execute(database, "CREATE PUBLICATION everything FOR ALL TABLES")
     assert_sells_lines(database, clock)
+
+
+def test_a_reader_that_is_open_during_the_migration_sees_the_lines_of_later_sales(database, clock):
+    with Register.open(new_role(database, "GRANT SELECT ON ALL TABLES IN SCHEMA public TO {}"), "CAFE-1") as reader:
+        assert reader.find("5").lines == ()
+        assert_sells_lines(database, clock)
+        assert reader.find("6").lines == tuple(TEA)
+
+
+def test_an_owner_who_may_not_create_tables_still_reads(database, cli):
+    assert_can_be_read(new_owner(database), cli)
+
+
+def test_a_backup_from_before_the_migration_is_not_mixed_with_a_later_log():
+    shutil.copy(formats.load("backup.db", 1), "shop.db")
+    crash = "import os, rksv; r = rksv.Register.open('shop.db', 'CAFE-1'); r.zero(long_pause=True); os._exit(0)"
+    subprocess.run([sys.executable, "-c", crash], check=True)
+    shutil.copyfile("backup.db", "shop.db")
+    with pytest.raises(StoreError, match="belongs to the earlier file"):
+        Register.open("shop.db", "CAFE-1")
+    assert rksv.restore("backup.db", "shop.db")["CAFE-1"] > 8
