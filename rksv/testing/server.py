@@ -13,8 +13,8 @@ import time
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
-from datetime import datetime, timezone
-from email.utils import format_datetime
+from datetime import datetime, timedelta, timezone
+from email.utils import formatdate
 from http.client import HTTPException
 from typing import ClassVar, TypeVar
 from urllib.parse import parse_qs
@@ -54,6 +54,8 @@ class Simulator:
         self.connections = 0
         #: With ``tls``: the file of its self-signed certificate.
         self.ca: str | None = None
+        #: Added to this machine's time in the ``Date`` of each answer. ``clock`` does not move that.
+        self.date_offset = timedelta()
         self._clock = clock or (lambda: datetime.now(timezone.utc))
         self._lock = threading.RLock()
         self._fault: tuple[str, str] | None = None
@@ -134,7 +136,7 @@ class Simulator:
         return now if now.tzinfo else now.replace(tzinfo=zone())
 
     def _dated(self, reply: Reply) -> Reply:
-        date = format_datetime(self._now().astimezone(timezone.utc), usegmt=True)
+        date = formatdate(time.time() + self.date_offset.total_seconds(), usegmt=True)
         return reply._replace(headers=f"Date: {date}\r\n{reply.headers}")
 
     def _write(self, name: str, content: bytes) -> str:

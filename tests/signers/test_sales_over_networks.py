@@ -18,20 +18,6 @@ LINE = '{"normal": "3.60"}'
 SIMULATORS = [ATrustOnlineSimulator, ATrustHsmSimulator, ATrustSealSimulator, CscSimulator]
 
 
-class ServiceClock:
-    """The true time. When it lags, this machine's clock is ahead."""
-
-    lag = timedelta()
-
-    def __call__(self):
-        return datetime.now(timezone.utc) - self.lag
-
-
-@pytest.fixture
-def truth():
-    return ServiceClock()
-
-
 def create(service, store="shop.db", **options):
     return Register.create(store, "K", signer=service.uri, secret=service.secret, **options)
 
@@ -105,28 +91,28 @@ def test_a_register_with_a_certificate_from_the_test_system_is_a_test(enter, cli
 
 
 @pytest.mark.parametrize("simulator", SIMULATORS)
-def test_a_clock_ahead_of_the_signers_stores_nothing(enter, truth, simulator):
-    service = enter(simulator(clock=truth))
-    truth.lag = timedelta(days=90)
+def test_a_clock_ahead_of_the_signers_stores_nothing(enter, simulator):
+    service = enter(simulator())
+    service.date_offset = -timedelta(days=90)
     with pytest.raises(ClockError, match=r"127\.0\.0\.1"):
         create(service)
     assert not Path("shop.db").exists()
-    truth.lag = timedelta()
+    service.date_offset = timedelta()
     with create(service) as register:
-        truth.lag = timedelta(minutes=65)
+        service.date_offset = -timedelta(minutes=65)
         for book in (lambda: register.sign(COFFEE), lambda: register.sign_many([COFFEE] * 2), register.zero):
             with pytest.raises(ClockError, match="Nothing was stored"):
                 book()
         assert register.status().receipts == 1
-        truth.lag = timedelta(minutes=55)
+        service.date_offset = -timedelta(minutes=55)
         assert register.sign(COFFEE).signed
         assert_register_sound(register)
 
 
-def test_the_date_of_an_error_page_is_a_witness_too(enter, truth):
-    service = enter(ATrustOnlineSimulator(clock=truth))
+def test_the_date_of_an_error_page_is_a_witness_too(enter):
+    service = enter(ATrustOnlineSimulator())
     create(service).close()
-    truth.lag = timedelta(days=90)
+    service.date_offset = -timedelta(days=90)
     service.fail("503")
     with Register.open("shop.db", secret=service.secret) as register:
         for _ in range(10):  # the later ones skip the signer
@@ -136,17 +122,23 @@ def test_the_date_of_an_error_page_is_a_witness_too(enter, truth):
 
 
 @pytest.mark.parametrize("lag", [timedelta(days=-90), timedelta(days=365 * 40)], ids=["ahead", "never-set"])
-def test_a_signer_whose_clock_is_ahead_or_was_never_set_stops_nothing(enter, truth, lag):
-    truth.lag = lag
-    with create(enter(ATrustHsmSimulator(clock=truth))) as register:
+def test_a_signer_whose_clock_is_ahead_or_was_never_set_stops_nothing(enter, lag):
+    service = enter(ATrustHsmSimulator())
+    service.date_offset = -lag
+    with create(service) as register:
         assert register.sign(COFFEE).signed
 
 
-def test_a_given_clock_or_the_operator_overrules_the_signers(enter, truth, cli, monkeypatch):
-    service = enter(ATrustHsmSimulator(clock=truth))
-    truth.lag = timedelta(days=90)
+def test_a_given_clock_or_the_operator_overrules_the_signers(enter, cli, monkeypatch):
+    service = enter(ATrustHsmSimulator())
+    service.date_offset = -timedelta(days=90)
     monkeypatch.setenv("RKSV_SIGNER_SECRET", service.secret)
     create(service, "rksv.db", clock=lambda: datetime.now(timezone.utc)).close()
     assert "RKSV_CLOCK_WITNESSES=off" in cli("sign", "-", input=LINE, status=2).output
     monkeypatch.setenv("RKSV_CLOCK_WITNESSES", "off")
     assert cli("sign", "-", "--json", input=LINE).lines[0]["signed"]
+
+
+def test_a_simulators_own_clock_is_no_witness(enter, clock):
+    with create(enter(ATrustOnlineSimulator(clock=clock))) as register:
+        assert register.sign(COFFEE).signed
