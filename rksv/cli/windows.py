@@ -14,7 +14,7 @@ import click
 
 IS_WINDOWS = sys.platform == "win32"
 #: A parameter names a file if its placeholder in ``--help`` has one of these words.
-_PATH_WORDS = {"BACKUP", "DEP", "DESTINATION", "DIR", "FILE", "FOLDER", "KEYS", "PATH", "SCENARIO", "STORE"}
+_PATH_WORDS = {"BACKUP", "CSV", "DEP", "DESTINATION", "DIR", "FILE", "FOLDER", "KEYS", "PATH", "SCENARIO", "STORE"}
 _VIRTUAL_TERMINAL = 4
 
 

@@ -53,7 +53,8 @@ def test_a_reference_is_stored_as_it_was_typed(till, reference):
 def test_patterns_and_the_home_folder_work_for_files_only(till, cli, as_on_windows, monkeypatch, tmp_path):
     for name in ("HOME", "USERPROFILE"):
         monkeypatch.setenv(name, str(tmp_path))
-    cli("export", "-o", "~/dep[1].json", "--keys-out", "keys.json")
+    cli("export", "-o", "~/dep[1].json", "--keys-out", "keys.json", "--lines-out", "~/lines.txt")
+    assert Path("lines.txt").exists()
     assert cli("verify", "dep*.json", "--keys", "k?ys.json", "--json").lines[0]["receipts"] == 2
     cli("verify", "dep[1].json", "--keys", "keys.json")
     for name in ("a.csv", "b.csv"):
