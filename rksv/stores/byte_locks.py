@@ -14,6 +14,8 @@ _TAKEN = (errno.EAGAIN, errno.EACCES, errno.EDEADLK)
 class File:
     """Only Linux has locks that outlive a stray ``close()``, so only there can a process show that it is present."""
 
+    CAN_SHARE = False
+
     def __init__(self, path: str) -> None:
         self._file = open(path, "r+b", 0)  # noqa: SIM115
         self._seeking = threading.RLock()
@@ -86,6 +88,7 @@ else:
     class LinuxFile(File):
         """These locks belong to the open file. POSIX's own all end when the process closes any handle on it."""
 
+        CAN_SHARE = True
         _FLOCK = struct.Struct("hhqqi4x")
         _GET, _SET = 36, 37  # F_OFD_GETLK and F_OFD_SETLK, which some builds of Python do not name
 

@@ -122,10 +122,12 @@ class StoreFiles:
 
     def watch(self) -> None:
         """Call it once SQLite has opened the log. From here on, no other process takes this one for gone."""
-        self._index = index = byte_locks.LockableFile(self.path + "-shm")
-        wait_for(lambda: self._main.share(*_SQLITE_SHARED) and index.share(_SQLITE_INDEX_IN_USE))
-        self._main.share(_PRESENT)
-        index.share(_PRESENT)
+        # On Windows a handle on the index would keep SQLite from removing it, which it tries for over a second.
+        if self._main.CAN_SHARE:
+            self._index = index = byte_locks.LockableFile(self.path + "-shm")
+            wait_for(lambda: self._main.share(*_SQLITE_SHARED) and index.share(_SQLITE_INDEX_IN_USE))
+            self._main.share(_PRESENT)
+            index.share(_PRESENT)
         self._mark = self._main.read(_MARK_AT, 4)
         found = self._main.stat()
         companions = {suffix: identity(self.path + suffix) for suffix in COMPANIONS}

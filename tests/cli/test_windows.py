@@ -32,6 +32,11 @@ def as_on_windows(monkeypatch):
     monkeypatch.setattr(windows, "IS_WINDOWS", True)
 
 
+def test_a_closed_store_is_one_file(till):
+    till.close()
+    assert os.listdir() == ["rksv.db"]
+
+
 def test_names_that_differ_in_case_never_leave_one_file_of_two(till):
     done = run("export", "-o", "x.json", "--keys-out", "X.JSON")
     written = [name for name in os.listdir() if name.lower() == "x.json"]
