@@ -63,9 +63,20 @@ def _is_held(path: str) -> bool:
         return False
 
 
+def _has_connection(path: str) -> bool:
+    """SQLite's own lock shows it on every system, and also for another program."""
+    try:
+        with closing(byte_locks.LockableFile(path)) as file:
+            is_free = file.take(_SQLITE_SHARED[0])
+            file.release(_SQLITE_SHARED[0])
+            return not is_free
+    except (FileNotFoundError, PermissionError):
+        return False
+
+
 def is_open_elsewhere(path: str) -> bool:
     """Only for a store that this process does not have open."""
-    return _is_held(path) or _is_held(path + "-shm")
+    return _is_held(path) or _is_held(path + "-shm") or _has_connection(path)
 
 
 def _mark_in_log(path: str) -> bytes | None:

@@ -3,6 +3,8 @@
 import os
 import random
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -139,6 +141,15 @@ def test_a_store_in_use_is_not_restored(crashed):
         with pytest.raises(StoreError, match="in use"):
             rksv.restore("backup.db", "shop.db")
         till.sell(1)
+
+
+def test_a_store_that_another_program_has_open_is_not_restored(crashed):
+    reader = "import sqlite3; db = sqlite3.connect('shop.db'); db.execute('PRAGMA user_version'); input('open\\n')"
+    with subprocess.Popen([sys.executable, "-c", reader], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as program:
+        program.stdout.readline()
+        with pytest.raises(StoreError, match="in use"):
+            rksv.restore("backup.db", "shop.db")
+        program.communicate(b"\n")
 
 
 def test_slips_of_the_hand_change_nothing(crashed, tmp_path):
