@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import json
+import re
 from contextlib import suppress
+from itertools import islice, starmap
 from typing import NamedTuple
 
 from cryptography import x509
@@ -14,6 +16,7 @@ from rksv.errors import InputError
 from rksv.receipt.identity import as_p256, public_der
 
 AES_KEY, MAP, VALUE = "base64AESKey", "certificateOrPublicKeyMap", "signatureCertificateOrPublicKey"
+_TYPE, _TYPES = "signatureDeviceType", ("CERTIFICATE", "PUBLIC_KEY", None)
 _LISTED_IDS = 10
 
 
@@ -62,8 +65,15 @@ def keys_in(data: bytes) -> list[Key]:
     return [*map(key_of, pem.certificates(data)), *(Key(_usable(key)) for key in pem.public_keys(data))]
 
 
-def read_container(text: str, name: str) -> Container:
+def decoded(value: str) -> bytes:
+    """Base64 as the ministry's verifier reads it: up to its padding, and through any foreign character."""
+    return pem.any_base64(re.sub(r"[^A-Za-z0-9+/_-]", "", value.partition("=")[0])) or b""
+
+
+def read_container(data: bytes, text: str, name: str) -> Container:
     flaws = []
+    if not text.isascii() and text.encode("cp1252", "ignore") in data:
+        flaws.append("it is in Windows-1252 and not UTF-8")
     try:
         content = json.loads(text, strict=False)
     except json.JSONDecodeError as error:
@@ -71,7 +81,7 @@ def read_container(text: str, name: str) -> Container:
     except (ValueError, RecursionError):
         raise InputError(f"{name} is not a key container") from None
     try:
-        json.loads(text)
+        json.loads(text, parse_constant=lambda word: flaws.append(f"JSON has no {word}"))
     except json.JSONDecodeError as error:
         flaws.append(jsonstream.describe(error))
     spelt = {member.lower(): member for member in content}
@@ -86,8 +96,19 @@ def read_container(text: str, name: str) -> Container:
         for each in (AES_KEY, MAP)
         if spelt.get(each.lower(), each) != each
     ]
+    flaws += islice(filter(None, starmap(_flaw_of, (entries or {}).items())), _LISTED_IDS)
     keys = {key_id: _entry(entry, name)._replace(container_id=key_id) for key_id, entry in (entries or {}).items()}
     return Container(name, aes_key, keys, outside, flaws)
+
+
+def _flaw_of(key_id: str, entry: object) -> str | None:
+    """The ministry's verifier reads every entry, also one that no receipt needs."""
+    if not isinstance(entry, dict):
+        return None if entry is None else f"the entry {quoted(key_id)} is no object"
+    if entry.get(_TYPE) not in _TYPES:
+        return f'the "{_TYPE}" of the entry {quoted(key_id)} must be CERTIFICATE or PUBLIC_KEY'
+    nested = [member for member in ("id", VALUE) if isinstance(entry.get(member), list | dict)]
+    return f'the "{nested[0]}" of the entry {quoted(key_id)} is no text' if nested else None
 
 
 def _entry(entry: object, name: str) -> Key:
@@ -96,9 +117,11 @@ def _entry(entry: object, name: str) -> Key:
         return Key(None, flaw=f"its entry in {name} is empty")
     if not isinstance(value, str):
         return Key(None, flaw=f'its entry in {name} is no object with a text under "{VALUE}"')
-    found = keys_in(value.encode(errors="replace"))
+    found = keys_in(value.encode(errors="replace")) or keys_in(decoded(value))
     if not found:  # not quoted: it may be a secret in the wrong place
         return Key(None, flaw=f"its entry in {name} is unreadable: it is no certificate or public key in Base64")
-    if found[0].public and "-----BEGIN" in value:
+    # Java reads a certificate, but no public key, from PEM that is in Base64 once more.
+    is_pem = "-----BEGIN" in value or (not found[0].certificate and b"-----BEGIN" in decoded(value))
+    if found[0].public and is_pem:
         return found[0]._replace(flaw=f"its entry in {name} must be Base64 alone, without the BEGIN and END lines")
     return found[0]

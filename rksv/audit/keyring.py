@@ -10,9 +10,9 @@ from cryptography import x509
 from cryptography.exceptions import InvalidSignature
 
 from rksv._internal import files, pem
-from rksv._internal.pem import UNREADABLE, any_base64
+from rksv._internal.pem import UNREADABLE
 from rksv._internal.text import quoted
-from rksv.audit.container import Container, Key, key_of, keys_in, read_container
+from rksv.audit.container import Container, Key, decoded, key_of, keys_in, read_container
 from rksv.errors import InputError
 from rksv.receipt.identity import CLOSED_SYSTEM, Identity
 
@@ -66,7 +66,7 @@ class Keyring:
         """A key container, certificates or public keys in PEM or DER, or an AES key in Base64."""
         text = (files.decode(data) or "").strip("\0 \t\r\n")
         if text.startswith("{"):
-            container = read_container(text, name)
+            container = read_container(data, text, name)
             self.containers.append(container)
             self._by_id |= {key_id: key._replace(from_export=from_export) for key_id, key in container.keys.items()}
             if container.aes_key:
@@ -79,8 +79,8 @@ class Keyring:
             raise InputError(f"{name} is no key container, certificate, public key or AES key")
 
     def _set_aes_key(self, text: object, name: str) -> None:
-        key = any_base64("".join(text.split())) if isinstance(text, str) else None
-        if key is None or len(key) != 32:
+        key = decoded(text) if isinstance(text, str) else b""
+        if len(key) != 32:
             raise InputError(f"{name}: the AES key must be 32 bytes, written as 44 characters of Base64")
         if self.aes_key not in (None, key):
             raise InputError(f"{name} holds another AES key than the file before it; a register has one")

@@ -12,6 +12,8 @@ from rksv.dep.parser import Parsed
 
 _DIGEST, _POSITION = 12, 4
 _BUCKETS = 2**14
+#: What the ministry's verifier trims off an id: the space and all that comes before it.
+SPACES = bytes(range(0x21)).decode()
 
 
 class FirstUses:
@@ -46,9 +48,9 @@ class Numbers:
         if receipt.time[:4] > self._year:
             self._year = receipt.time[:4]
             self._year_starts.append(position)
-        used_at = self._used.look_up(number, position)
-        if not used_at and (self._trimmed or number != number.strip()):
-            self._check_spaces(number, number.strip())
+        used_at, bare = self._used.look_up(number, position), number.strip(SPACES)
+        if not used_at and (self._trimmed or number != bare):
+            self._check_spaces(number, bare)
         return used_at
 
     def _check_spaces(self, number: str, bare: str) -> None:

@@ -8,6 +8,7 @@ from datetime import datetime
 from rksv._internal.text import quoted
 from rksv.audit.findings import Current
 from rksv.audit.links import hashed_twice
+from rksv.audit.numbers import SPACES
 from rksv.audit.totals import Totals
 from rksv.chain.timing import MAX_AHEAD
 from rksv.dep.parser import Parsed
@@ -40,7 +41,7 @@ class Belonging:
             return True
         if not self.register:
             self.register = receipt.register
-            if not self.register.strip():
+            if not self.register.strip(SPACES):
                 self._here.find("id-format", "the register id is blank, which the ministry's verifier fails")
             return True
         message = f"the register id is {quoted(receipt.register)}, in the chain of {quoted(self.register)}"

@@ -55,6 +55,10 @@ class Totals:
         if value == total:
             self._matched = self._matched or total != 0
             self._drift = 0
+            if not -(2**63) <= value < 2**63:
+                self._here.find(
+                    "amount-format", "the total is beyond 64 bits, which the ministry's verifier fails", "huge"
+                )
         elif total is None or (self._drift and value == total + self._drift):
             self.restart(value)
         elif self._mismatch(value, total, self._name(value, total, receipt.counter, pad)) == _WRONG_KEY:

@@ -15,8 +15,11 @@ from rksv.receipt.amounts import FIELDS, NO_AMOUNTS, Cents, read_cents
 from rksv.receipt.identity import CLOSED_SYSTEM, KEY_ID
 
 MAX_RECEIPT = 8192
+#: The longest QR text that FinanzOnline and the ministry's verifier take.
+_MAX_CODE = 1000
 _MARKS = {counter.STORNO_MARK: "storno", counter.TRAINING_MARK: "training"}
 _MARKS_TWICE = {"VTFSUA==": "storno", "VkZKQg==": "training"}
+_FAILED = "which the ministry's verifier fails"
 _OUTAGE = codes.OUTAGE_WORDS.encode()
 
 _AMOUNT = r"-?(?:0|[1-9][0-9]{0,39}),[0-9]{2}"
@@ -25,9 +28,10 @@ _TIME = re.compile(r"([0-9]{4})-([0-9]{1,2})-([0-9]{1,2})T([0-9]{1,2}):([0-9]{1,
 _SUITE = re.compile(r"R1-(AT(?:0|[1-9][0-9]*))")
 _HEX = re.compile(r"[0-9A-Fa-f]+")
 _URL_SAFE = re.compile(r"[A-Za-z0-9_-]*")
-_SPACE = re.compile(r"[ \t\r\n]")
+_SPACE = re.compile(r"[\s\0\ufeff]")
+_SHORT_VAT_ID = re.compile(r"U:[A-Z0-9]{1,4}-")
 _FLAWLESS = re.compile(
-    rf"_R1-(AT0|AT[1-9][0-9]*)_([^_]+)_([^_]+)_([0-9]{{4}}-[0-9]{{2}}-[0-9]{{2}}T(?:[01][0-9]|2[0-3]):[0-9]{{2}}:[0-9]{{2}})"
+    rf"_R1-(AT0|AT[1-9][0-9]{{0,2}})_([^_]+)_([^_]+)_([0-9]{{4}}-[0-9]{{2}}-[0-9]{{2}}T(?:[01][0-9]|2[0-3]):[0-9]{{2}}:[0-9]{{2}})"
     rf"_({_AMOUNT}(?:_{_AMOUNT}){{4}})_([A-Za-z0-9+/=]+)_([^_]+)_([A-Za-z0-9+/]{{10}}[AEIMQUYcgkosw048]=)"
 )
 
@@ -74,7 +78,7 @@ def parse_jws(jws: str) -> Parsed:
         header, payload, ending = jws.split(".")
         raw = codes.from_b64url(payload)
         match = _FLAWLESS.fullmatch(raw.decode())
-        if match and header == codes.HEADER and len(jws) <= MAX_RECEIPT and codes.b64url(raw) == payload:
+        if match and header == codes.HEADER and len(jws) <= _MAX_CODE and codes.b64url(raw) == payload:
             provider, register, number, time, amounts, field, serial, link = match.groups()
             datetime.fromisoformat(time)
             cents = tuple(map(int, amounts.replace(",", "").split("_")))
@@ -85,6 +89,7 @@ def parse_jws(jws: str) -> Parsed:
             if (
                 (total is None or (5 <= len(total) <= 16 and codes.b64(total) == field))
                 and (KEY_ID if provider == CLOSED_SYSTEM else _HEX).fullmatch(serial)
+                and not _SHORT_VAT_ID.match(serial)
                 and (len(signature) == 64 or not signed)
                 and codes.b64url(signature) == ending
                 and "-0,00" not in amounts
@@ -112,6 +117,8 @@ def parse_any(text: str) -> Parsed:
 class _Examination:
     def __init__(self) -> None:
         self._problems: list[Problem] = []
+        #: Of the payload, as Java counts it.
+        self._length = 0
 
     def _note(self, cause: str, message: str, code: str = "format") -> None:
         self._problems.append(Problem(code, cause, message))
@@ -185,6 +192,8 @@ class _Examination:
         if signed and signature is not None and len(signature) != 64:
             self._note(f"signature-{len(signature)}", _wrong_length(signature))
             signature = None
+        if self._length + len(f"_{codes.b64(signature or b'')}") > _MAX_CODE:
+            self._note("long-code", f"the code has over {_MAX_CODE:,} characters, {_FAILED}", "id-format")
         problems = tuple(self._problems)
         return parsed._replace(jws=jws, problems=problems, signed=signed, signature=signature if signed else None)
 
@@ -215,7 +224,7 @@ class _Examination:
 
     def _payload(self, payload: str, more: int = 0) -> Parsed:
         """``more`` is how many fields follow it in the text that the user sees."""
-        fields = payload.split("_")
+        fields, self._length = payload.split("_"), len(payload.encode("utf-16-le")) // 2
         if fields[0]:
             self._note("lead", "the payload must begin with an underscore")
             return Parsed("")
@@ -227,6 +236,8 @@ class _Examination:
         provider = match[1] if match else ""
         if not match:
             self._note("suite", f"{quoted(suite)} is not an algorithm and provider such as R1-AT1")
+        elif len(provider) > len("AT999"):
+            self._note("provider", f"the provider {quoted(provider)} has over three digits, {_FAILED}", "id-format")
         for name, value in (("register id", register), ("receipt number", number)):
             if not value:
                 self._note(name, f"the {name} is empty")
@@ -282,6 +293,8 @@ class _Examination:
                 "serial", f"{quoted(serial)} is no certificate serial in hexadecimal, which {provider} calls for"
             )
         elif provider:
+            if _SHORT_VAT_ID.match(serial):
+                self._note("vat-id", f"the VAT id in {quoted(serial)} is too short, {_FAILED}", "id-format")
             return serial
         return ""
 

@@ -11,6 +11,9 @@ PAGE = (ROOT / "docs" / "verifying.rst").read_text("utf-8")
 LISTED_AS = {
     "numbers that differ by a space at the end": "numbers that differ by a space at an end",
     "numbers that differ by a space at the start": "numbers that differ by a space at an end",
+    "numbers that differ by a NUL": "numbers that differ by a space at an end",
+    "a number that is a control character": "a blank number",
+    "a register id that is a control character": "a blank register id",
     "issuers as empty text": "issuers as text",
 }
 
@@ -43,6 +46,6 @@ def test_the_manual_lists_every_difference_and_no_other(ministry, tmp_path):
         verdicts.setdefault((passed, ours(folders[name])), set()).add(name)
     assert "nothing" in verdicts[True, "passes"]
     assert "the skipped spring hour" in verdicts[False, "fails"]
-    assert (False, "passes") not in verdicts
+    assert verdicts.get((False, "passes")) is None
     assert verdicts[True, "fails"] == listed("which are errors here")
     assert verdicts[False, "warns"] == listed("never without a warning")

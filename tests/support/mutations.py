@@ -5,11 +5,11 @@ import json
 
 from cryptography.hazmat.primitives import serialization
 
-from support.forge import AES_KEY, DER, Key, Till, b64, b64url, chain_value, fields_of, unb64url
+from support.forge import AES_KEY, DER, Key, Till, b64, b64url, chain_value, fields_of, qr_of, unb64url
 
 SERIAL = Key().serial
-CLOSED = {"suite": "R1-AT0", "serial": "U:ATU12345678-K1"}
 PUBLIC = Key().private.public_key().public_bytes(DER, serialization.PublicFormat.SubjectPublicKeyInfo)
+PUBLIC_PEM = f"-----BEGIN PUBLIC KEY-----\n{b64(PUBLIC)}\n-----END PUBLIC KEY-----\n".encode()
 
 
 def files(till=None, export=None, keys=None, text=str, keys_text=str):
@@ -46,13 +46,26 @@ def aes_key(text):
     return files(keys=lambda keys: keys.update(base64AESKey=text))
 
 
-def closed(key):
-    till = Till(start=False).add(**CLOSED).add(100, **CLOSED)
-    member = {"id": CLOSED["serial"], "signatureDeviceType": "PUBLIC_KEY", "signatureCertificateOrPublicKey": key}
+def spare(member):
+    return files(keys=lambda keys: keys["certificateOrPublicKeyMap"].update(ab=member))
+
+
+def of_length(characters):
+    return odd(number="ä" * (characters + 1 - len(qr_of(Till().add(100).receipts[1]))))
+
+
+def counting(cents):
+    return files(Till(size=16).add(1, amounts=f"{cents // 100},{cents % 100:02d}_0,00_0,00_0,00_0,00", total=cents))
+
+
+def closed(key, serial="U:ATU12345678-K1"):
+    unit = {"suite": "R1-AT0", "serial": serial}
+    till = Till(start=False).add(**unit).add(100, **unit)
+    member = {"id": serial, "signatureDeviceType": "PUBLIC_KEY", "signatureCertificateOrPublicKey": key}
     return files(
         till,
         lambda dep: dep["Belege-Gruppe"][0].update(Signaturzertifikat=""),
-        lambda keys: keys.update(certificateOrPublicKeyMap={CLOSED["serial"]: member}),
+        lambda keys: keys.update(certificateOrPublicKeyMap={serial: member}),
     )
 
 
@@ -89,6 +102,13 @@ SPACINGS = {
     "a space before a JWS": lambda jws: " " + jws,
     "a line break in a signature": lambda jws: f"{jws[:-20]}\n{jws[-20:]}",
     "a wrapped JWS": wrapped,
+    "a non-breaking space after a JWS": lambda jws: jws + "\xa0",
+    "a NUL after a JWS": lambda jws: jws + "\0",
+    "a byte order mark before a JWS": lambda jws: "\ufeff" + jws,
+    "a dot after a JWS": lambda jws: jws + ".",
+    "a foreign character in a JWS": lambda jws: f"{jws[:-5]}*{jws[-5:]}",
+    "stray bits in a signature": lambda jws: jws[:-1] + chr(ord(jws[-1]) + 1),
+    "a padded payload": lambda jws: f"{jws[:-87]}=={jws[-87:]}",
     "a padded signature": lambda jws: jws + "==",
     "a signature in standard Base64": standard,
 }
@@ -99,13 +119,16 @@ MUTATIONS = {
     **{f"{name}, not chained over": rewritten(change, False) for name, change in SPACINGS.items()},
     **{f"{name}, chained over": rewritten(change, True) for name, change in SPACINGS.items()},
     "a wrapped payload, signed so": signed_as_written(wrapped),
-    "a padded payload, signed so": signed_as_written(lambda text: text + "=="),
+    "a payload with padding, signed so": signed_as_written(lambda text: text + "=="),
     "a time in 2002": files(Till(time="2002-01-31T08:00:00").sell(1)),
     "the last second of August 2015": files(Till(time="2015-08-31T23:59:59").add()),
     "the first hour of September 2015": files(Till(time="2015-09-01T00:30:00").add()),
     "a time in the future": files(Till().add(time="2052-03-03T08:00:00")),
     "the skipped spring hour": odd(time="2025-03-30T02:30:00"),
     "a time without leading zeros": files(Till().add(100, stamp="2025-3-4T8:00:00")),
+    "a space beside a time": odd(stamp="2025-03-03T08:00:07 "),
+    "a small t in a time": odd(stamp="2025-03-03t08:00:07"),
+    "the 31st of April": files(Till().add(100, stamp="2025-04-31T08:00:00")),
     "a time with a zone": odd(stamp="2025-03-03T08:00:07Z"),
     "a time with a fraction": odd(stamp="2025-03-03T08:00:07.123"),
     "an unsigned receipt with an unknown serial": odd(signed=False, serial="abcdef"),
@@ -113,6 +136,22 @@ MUTATIONS = {
     "a blank number": odd(number=" "),
     "numbers that differ by a space at the end": odd(number="1 "),
     "numbers that differ by a space at the start": odd(number=" 1"),
+    "a number that is a control character": odd(number="\x01"),
+    "numbers that differ by a NUL": odd(number="1\0"),
+    "numbers that differ by a non-breaking space": odd(number="1\xa0"),
+    "a code of 1,000 characters": of_length(1000),
+    "a code of over 1,000 characters": of_length(1001),
+    "a register id that is a control character": files(Till("\x01").sell(1)),
+    "register ids that differ by a space": odd(register="KASSE-1 "),
+    "a provider of three digits": odd(suite="R1-AT999"),
+    "a provider of over three digits": odd(suite="R1-AT1000"),
+    "a VAT id of five characters": closed(b64(PUBLIC), "U:ATU12-K1"),
+    "a VAT id of under five characters": closed(b64(PUBLIC), "U:ATU1-K1"),
+    "a total of 64 bits": counting(2**63 - 1),
+    "a total beyond 64 bits": counting(2**63),
+    "a counter of 4 bytes": files(Till(size=4).sell(1)),
+    "a space after an amount": odd(amounts="1,00 _0,00_0,00_0,00_0,00"),
+    "a space after a chain value": odd(chain=chain_value(Till().receipts[0]) + " "),
     "numbers that differ by case": files(Till().add(100, number="a").add(100, number="A")),
     "numbers that differ by a leading zero": odd(number="01"),
     "a number with a space at the end": odd(number="7 "),
@@ -142,6 +181,7 @@ MUTATIONS = {
     "an export that ends in an outage": files(Till().add(100, signed=False)),
     "an export that ends with a sale after an outage": files(Till().add(100, signed=False).add(100)),
     "an empty group": groups({"Signaturzertifikat": "", "Zertifizierungsstellen": [], "Belege-kompakt": []}),
+    "an empty first group": files(export=lambda dep: dep["Belege-Gruppe"].insert(0, {"Belege-kompakt": []})),
     "a group without members": groups({}),
     "a group whose receipts are null": groups({"Signaturzertifikat": "", "Belege-kompakt": None}),
     "a null group": groups(None),
@@ -167,6 +207,16 @@ MUTATIONS = {
     "a NUL after the container": files(keys_text=lambda text: text + "\0"),
     "a byte order mark before the container": files(keys_text=lambda text: "\ufeff" + text),
     "a raw line break in the container": files(keys_text=lambda text: text.replace('"MII', '"MII\n')),
+    "text after the container": files(keys_text=lambda text: text + " the end"),
+    "NaN in the container": files(keys_text=lambda text: text[:-1] + ', "a": NaN}'),
+    "a container in Windows-1252": (files()[0], files()[1].replace(b'{"base', b'{"S\xfcd": 1, "base')),
+    "a container in UTF-16": (files()[0], files()[1].decode().encode("utf-16")),
+    "a container without its map": files(keys=lambda keys: keys.pop("certificateOrPublicKeyMap")),
+    "an entry of an unknown type": entry(signatureDeviceType="certificate"),
+    "an entry whose id is no text": entry(id={}),
+    "a spare entry that is no object": spare("x"),
+    "a spare entry that is null": spare(None),
+    "a spare entry whose key is a list": spare({"signatureCertificateOrPublicKey": []}),
     "an unknown member in the container": files(keys=lambda keys: keys.update(comment="x")),
     "a member of the container in other case": files(keys_text=lambda text: text.replace("AESKey", "AesKey")),
     "an entry with another id inside": entry(id="other"),
@@ -189,6 +239,10 @@ MUTATIONS = {
     "a wrapped certificate": certificate(wrapped(b64(Key().der))),
     "a certificate in PEM": certificate(Key().pem.decode()),
     "a certificate in PEM and Base64": certificate(b64(Key().pem)),
+    "a certificate in PEM and Base64, after other text": certificate(b64(b"subject=x\n" + Key().pem)),
+    "a certificate with foreign characters": certificate(f'"{b64(Key().der)}"'),
+    "a public key in PEM and Base64": closed(b64(PUBLIC_PEM)),
+    "an AES key with foreign characters": aes_key(f"<{b64(AES_KEY)}>"),
     "a public key in URL-safe Base64": closed(b64url(PUBLIC)),
     "a public key with bytes after its end": closed(b64(PUBLIC + bytes(9))),
     "an AES key in URL-safe Base64": aes_key(url_safe(AES_KEY)),
