@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 from rksv.audit.calendar import Calendar
@@ -112,7 +113,7 @@ class Auditor:
         if used_at:
             self._numbers.repeated(receipt, used_at)
         if not self._times.check(receipt.time):
-            receipt = receipt._replace(time=self._times.last or receipt.time)
+            receipt = replace(receipt, time=self._times.last or receipt.time)
         total = self._totals.check(receipt)
         self._calendar.add(receipt)
         self._summary.add(self._here.position, receipt, total)

@@ -12,10 +12,11 @@ import queue
 import subprocess
 import sys
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import closing, suppress
 from functools import lru_cache
+from itertools import chain, islice
 from typing import IO, TypeVar
 
 from rksv.receipt.identity import load_key, verifies
@@ -108,24 +109,19 @@ class _Workers:
                 process.kill()
 
 
-def check_all(batches: Iterable[tuple[T, list[Job]]]) -> Iterator[tuple[T, list[int]]]:
+def check_all(batches: Iterator[tuple[T, list[Job]]]) -> Iterator[tuple[T, list[int]]]:
     """Each batch's own label with its results, in order."""
-    workers = None
+    first = list(islice(batches, _BATCHES_ALONE + 1))
+    count = _worker_count() if len(first) > _BATCHES_ALONE else 0
+    if not count:
+        yield from ((label, check(jobs)) for label, jobs in chain(first, batches))
+        return
     pending: deque[tuple[T, Future[list[int]]]] = deque()
-    count = _worker_count()
-    try:
-        for index, (label, jobs) in enumerate(batches):
-            if index == _BATCHES_ALONE and count:
-                workers = _Workers(count)
-            if workers is None:
-                yield label, check(jobs)
-                continue
+    with closing(_Workers(count)) as workers:
+        for label, jobs in chain(first, batches):
             pending.append((label, workers.submit(jobs)))
             if len(pending) > 3 * count:
                 label, future = pending.popleft()
                 yield label, future.result()
         for label, future in pending:
             yield label, future.result()
-    finally:
-        if workers:
-            workers.close()

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import base64
 import re
-from binascii import a2b_base64
+from binascii import a2b_base64, b2a_base64
+from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import NamedTuple
 
@@ -31,9 +32,15 @@ _URL_SAFE = re.compile(r"[A-Za-z0-9_-]*")
 _SPACE = re.compile(r"[\s\0\ufeff]")
 _SHORT_VAT_ID = re.compile(r"U:[A-Z0-9]{1,4}-")
 _FLAWLESS = re.compile(
-    rf"_R1-(AT0|AT[1-9][0-9]{{0,2}})_([^_]+)_([^_]+)_([0-9]{{4}}-[0-9]{{2}}-[0-9]{{2}}T(?:[01][0-9]|2[0-3]):[0-9]{{2}}:[0-9]{{2}})"
-    rf"_({_AMOUNT}(?:_{_AMOUNT}){{4}})_([A-Za-z0-9+/=]+)_([^_]+)_([A-Za-z0-9+/]{{10}}[AEIMQUYcgkosw048]=)"
+    r"_R1-(AT(?:[1-9][0-9]{0,2}|(0)))_([^_]+)_([^_]+)"
+    r"_([0-9]{4}-[0-9]{2}-[0-9]{2}T(?:[01][0-9]|2[0-3]):[0-9]{2}:[0-9]{2})"
+    rf"_({'_'.join([_AMOUNT] * len(FIELDS))})_([A-Za-z0-9+/=]+)"
+    rf"_((?(2)(?!{_SHORT_VAT_ID.pattern}){KEY_ID.pattern}|{_HEX.pattern}))"
+    r"_([A-Za-z0-9+/]{10}[AEIMQUYcgkosw048]=)"
 )
+#: To the standard alphabet. What a JWS must not hold becomes a character that no encoder gives back.
+_TO_STANDARD = bytes.maketrans(b"-_+/=", b"+/!!!")
+_HEADER = codes.HEADER.encode()
 
 
 class Problem(NamedTuple):
@@ -43,8 +50,9 @@ class Problem(NamedTuple):
     message: str
 
 
-class Parsed(NamedTuple):
-    """A field that cannot be read is empty or None."""
+@dataclass(slots=True)
+class Parsed:
+    """A field that cannot be read is empty or None. Not frozen, since that would double the cost of making one."""
 
     jws: str
     problems: tuple[Problem, ...] = ()
@@ -75,23 +83,20 @@ def _kind(cents: Cents | None) -> str:
 def parse_jws(jws: str) -> Parsed:
     """Most receipts are flawless, and one pattern says so; the rest are examined field by field."""
     try:
-        header, payload, ending = jws.split(".")
-        raw = codes.from_b64url(payload)
-        match = _FLAWLESS.fullmatch(raw.decode())
-        if match and header == codes.HEADER and len(jws) <= _MAX_CODE and codes.b64url(raw) == payload:
-            provider, register, number, time, amounts, field, serial, link = match.groups()
+        header, payload, ending = jws.encode().translate(_TO_STANDARD).split(b".")
+        raw, signature = a2b_base64(payload + b"=="), a2b_base64(ending + b"==")
+        if (match := _FLAWLESS.fullmatch(raw.decode())) and header == _HEADER and len(jws) <= _MAX_CODE:
+            provider, _, register, number, time, amounts, field, serial, link = match.groups()
             datetime.fromisoformat(time)
             cents = tuple(map(int, amounts.replace(",", "").split("_")))
             kind = _MARKS.get(field)
             total = None if kind else a2b_base64(field)
-            signature = codes.from_b64url(ending)
             signed = signature != _OUTAGE
             if (
                 (total is None or (5 <= len(total) <= 16 and codes.b64(total) == field))
-                and (KEY_ID if provider == CLOSED_SYSTEM else _HEX).fullmatch(serial)
-                and not _SHORT_VAT_ID.match(serial)
                 and (len(signature) == 64 or not signed)
-                and codes.b64url(signature) == ending
+                and b2a_base64(raw).rstrip(b"=\n") == payload
+                and b2a_base64(signature).rstrip(b"=\n") == ending
                 and "-0,00" not in amounts
             ):
                 return Parsed(
@@ -136,7 +141,7 @@ class _Examination:
         if not is_jws:
             return _no_code(jws)
         if bare != jws:
-            return self.jws(bare)._replace(spaced=jws)
+            return replace(self.jws(bare), spaced=jws)
         if len(parts) != 3:
             return malformed(jws, "parts", f"a compact JWS has 3 parts between dots, and this has {len(parts)}")
         header, payload, signature = map(self._jws_part, parts, ("header", "payload", "signature"))
@@ -195,7 +200,7 @@ class _Examination:
         if self._length + len(f"_{codes.b64(signature or b'')}") > _MAX_CODE:
             self._note("long-code", f"the code has over {_MAX_CODE:,} characters, {_FAILED}", "id-format")
         problems = tuple(self._problems)
-        return parsed._replace(jws=jws, problems=problems, signed=signed, signature=signature if signed else None)
+        return replace(parsed, jws=jws, problems=problems, signed=signed, signature=signature if signed else None)
 
     def _jws_part(self, text: str, name: str) -> bytes | None:
         raw = any_base64(text)

@@ -244,7 +244,7 @@ def test_workers_find_what_one_process_finds_even_from_a_script_with_no_main_gua
         here = []
         patch.setattr(signatures, "verifies", lambda *job, real=signatures.verifies: here.append(1) or real(*job))
         assert found(rksv.verify("dep.json", keys="keys.json")) == expected
-        assert len(here) == 1000
+        assert not here
     monkeypatch.setattr(signatures, "_START", "raise SystemExit")
     assert found(rksv.verify("dep.json", keys="keys.json")) == expected
 
