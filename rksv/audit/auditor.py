@@ -97,11 +97,13 @@ class Auditor:
             self._resume(self._taken_over)
 
     def _check_rules(self, receipt: Parsed, hashed: str) -> None:
-        used_at = self._numbers.use(receipt)
         continues = receipt.link == self._links.expected
-        if not self._belonging.check(receipt, continues):
+        belongs = self._belonging.check(receipt, continues)
+        used_at = self._numbers.use(receipt) if belongs else 0
+        if not belongs:
             self._pick_up()
         elif self._here.position == 1:
+            self._links.first = receipt
             self._start.check(receipt)
         elif not continues:
             if self._links.is_excused(receipt):

@@ -63,7 +63,7 @@ def inspect(text: str, keyring: Keyring | None) -> dict[str, Any]:
     found = findings.in_order()
     return {
         "valid": all(finding.severity == "warning" for finding in found),
-        "form": form_of(text),
+        "form": None if any(each.cause == "no-code" for each in receipt.problems) else form_of(text),
         "register": receipt.register or None,
         "number": receipt.number or None,
         "kind": "start" if is_start else receipt.kind or None,

@@ -19,7 +19,7 @@ class Links:
         self._here = here
         #: The chain value that the next receipt must have.
         self.expected = ""
-        self._previous = Parsed("")
+        self.first = self._previous = Parsed("")
         self._damaged = False
         #: The chain value that the first receipt of the current outage had, and the one that it gave.
         self._before_outage: tuple[str, ...] = ()
@@ -55,7 +55,7 @@ class Links:
                 message = f"receipts are out of order: the one that belongs here is at position {here.position}"
                 here.findings.reword("chain", broke_at, message)
         elif receipt.link == codes.link(receipt.register):
-            here.find("start", "a second start receipt: the chain begins again, and a register has only one")
+            here.find("start", self._late_start(receipt))
         elif hashed == self.expected:
             here.find("number", f"the receipt {quoted(receipt.number)} is in the export twice")
         elif used_at:
@@ -68,6 +68,13 @@ class Links:
             here.find("chain", "the chain value is not the previous receipt's hash: one is missing, changed or moved")
         if len(self._loose_ends) < _MAX_LOOSE_ENDS:
             self._loose_ends[self.expected] = here.position
+
+    def _late_start(self, receipt: Parsed) -> str:
+        if receipt.jws == self.first.jws:
+            return "the same start receipt comes again: were backups joined into one file? Audit them as separate files"
+        if receipt.link != self.first.link and receipt.time <= self.first.time:
+            return "the start receipt stands here and must be the first: the receipts or their groups are out of order"
+        return "a second start receipt: the chain begins again, and a register has only one"
 
 
 def hashed_twice(text: str) -> set[str]:

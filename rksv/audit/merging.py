@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from itertools import islice, pairwise
 
 from rksv._internal import files
+from rksv._internal.text import counted
 from rksv.audit.findings import Findings
 from rksv.audit.sources import Source
 from rksv.dep import reader
@@ -20,6 +21,8 @@ from rksv.receipt import codes
 _PAGE = 1000
 _HASH = len(codes.link(""))
 _SAMPLE = 3
+#: After a fork no receipt is found again, and each search would read the whole chain.
+_MAX_VAIN_SEARCHES = 100
 
 
 def _parse(item: str | reader.NotText) -> Parsed:
@@ -132,14 +135,13 @@ class Merger:
             yield from receipts if alone else self._remembered(receipts)
 
     def _next(self) -> Part:
-        """A file that overlaps the chain, else one that continues it, else the earliest that continues no other."""
+        """A file that overlaps or continues the chain, else the earliest that continues no other."""
         waiting, last = self._waiting, self._hashes[-_HASH:].decode()
-        for part in waiting:
-            if self._met.get(part.first_hash):
-                return part
-        for part in waiting:
-            if part.first.link == (last or codes.link(part.register)):
-                return part
+        overlapping = [part for part in waiting if self._met.get(part.first_hash)]
+        continuing = [part for part in waiting if part.first.link == (last or codes.link(part.register))]
+        if fitting := overlapping + continuing:
+            # A list may hold only some receipts, such as the annual ones, so the exports come first.
+            return min(fitting, key=lambda part: part.is_list)
         ends = {part.last_hash for part in waiting}
         return next((part for part in waiting if part.first.link not in ends), waiting[0])
 
@@ -155,16 +157,26 @@ class Merger:
             )
             self._findings.add("chain", position, "", message, f"{name} reversed", file=name)
 
-    def _compare(self, part: Part, receipts: Iterator[Parsed], first: int) -> None:
-        name = part.source.name
-        for position, receipt in zip(range(first, self._length + 1), receipts, strict=False):
-            if codes.link(receipt.jws).encode() != self._hashes[(position - 1) * _HASH : position * _HASH]:
-                self.in_doubt = True
+    def _compare(self, part: Part, receipts: Iterator[Parsed], position: int) -> None:
+        """Takes those of the receipts that overlap the chain, from ``position`` on."""
+        name, matched, misses = part.source.name, position - 1, 0
+        while position <= self._length and (receipt := next(receipts, None)):
+            after, last = (matched, self._length) if misses < _MAX_VAIN_SEARCHES else (position - 1, position)
+            at = self._hashes.find(codes.link(receipt.jws).encode(), after * _HASH, last * _HASH)
+            if at < 0:
+                misses, self.in_doubt = misses + 1, True
                 message = (
                     f"{name} and {self.file_at(position)} differ here, and must hold the same receipt:"
-                    " one was changed, or the till went on from a restored backup"
+                    " one was changed or removed, or the till went on from a restored backup"
                 )
                 self._findings.add("chain", position, receipt.number, message, f"{name} differs", file=name)
+            else:
+                matched = at // _HASH + 1
+                if matched > position and not part.is_list:
+                    message = f"{name} lacks {counted(matched - position, 'receipt')} of {self.file_at(position)} here"
+                    self._findings.add("chain", position, "", message, f"{name} {position}", file=name)
+                position = matched
+            position += 1
 
     def _remembered(self, receipts: Iterator[Parsed]) -> Iterator[Parsed]:
         for receipt in receipts:

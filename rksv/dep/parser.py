@@ -177,6 +177,8 @@ class _Examination:
         if len(fields) == 13 and _TIME.fullmatch(fields[4]) and len(fields[12]) <= 12:
             self._note("no-signature", "the code ends after the chain value: its signature is missing")
             return self._finish(self._payload(text), text, None)
+        if len(fields) < 13:
+            return malformed(text, *_miscount(fields[:-1], 1))
         payload, ending = "_".join(fields[:-1]), fields[-1]
         parsed = self._payload(payload, 1)
         if ending.startswith("eyJ") and ending.count(".") == 2:

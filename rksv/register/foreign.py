@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from rksv._internal.spool import Spool
-from rksv._internal.text import counted, printable
+from rksv._internal.text import clipped, counted, printable
 from rksv.audit.keyring import Keyring
 from rksv.audit.numbers import FirstUses
 from rksv.audit.report import Finding, Report, amended, overview_of
@@ -172,6 +172,9 @@ def read(exports: Inputs, keys: Inputs, now: int, accept_findings: bool = False)
         for finding in findings:
             accepted = "accepted fault at " if finding.severity == "error" else ""
             log.warning("%sposition %d: %s", accepted, finding.position, finding.message)
+        if others := overview_of(report).unchecked.files:
+            names = clipped(", ".join(others), 400)
+            log.warning("not read: %s. If later receipts are in there, import them before you sell", names)
         identities = [unit.identity for unit in overview_of(report).units if unit.identity]
         setup = Setup(report.register or "", keeper.aes_key, keeper.counter.size)
         yield AuditedChain(setup, lines, identities, now, errors)

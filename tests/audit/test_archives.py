@@ -1,3 +1,4 @@
+import gzip
 import io
 import json
 import os
@@ -65,6 +66,34 @@ def test_an_older_backup_must_agree_with_the_newer(cli):
     assert "error at 5 (receipt 5) in old: old and new differ here" in shown and "12 receipts, 1 error" in shown
 
 
+def test_a_receipt_that_one_backup_lacks_is_one_finding_there():
+    (finding,) = rksv.verify(save(old=CHAIN[:3] + CHAIN[5:9], new=CHAIN), keys=KEYS).findings
+    assert (finding.position, finding.file, finding.count) == (4, "old", 1) and "lacks 2 receipts" in finding.message
+    report = rksv.verify(save(old=CHAIN[:9], new=CHAIN[:3] + CHAIN[5:]), keys=KEYS)
+    assert [(each.position, each.file, each.count) for each in report.findings] == [(4, "old", 2), (4, "new", 1)]
+
+
+def test_a_list_beside_the_exports_may_hold_only_some_receipts():
+    names = [*save(q1=CHAIN[:4], q2=CHAIN[4:8], q3=CHAIN[8:]), "annual.txt"]
+    Path("annual.txt").write_text("\n".join(forge.qr_of(CHAIN[index]) for index in (0, 6, 10)))
+    report = rksv.verify(names, keys=KEYS)
+    assert (found(report), report.receipts) == ([], 12)
+    Path("annual.txt").write_text("\n".join(map(forge.qr_of, Till().add(1).receipts)))
+    assert found(rksv.verify(names, keys=KEYS)) == [("chain", 2, "annual.txt")]
+
+
+def test_another_registers_numbers_are_its_own():
+    assert found(rksv.verify(save(a=CHAIN, b=Till("BAR").sell(2).receipts), keys=KEYS)) == [("register", 13, "b")]
+
+
+@pytest.mark.parametrize(
+    ("receipts", "words"), [(CHAIN[:4] + CHAIN, "same start receipt"), (CHAIN[4:] + CHAIN[:4], "out of order")]
+)
+def test_files_that_were_joined_wrongly_are_no_restart_of_the_till(receipts, words):
+    messages = " ".join(each.message for each in rksv.verify(save(a=receipts), keys=KEYS).findings)
+    assert words in messages and "second start" not in messages
+
+
 @pytest.mark.parametrize("length", [2, 3, 12, 1100])
 def test_a_list_that_runs_newest_first_is_one_finding(length):
     report = rksv.verify(save(a=Till().sell(length - 1).receipts[::-1]), keys=KEYS)
@@ -103,6 +132,12 @@ def test_a_folder_may_hold_archives_and_a_store(cli):
     archive("all/2025/q2.ZIP", {"dep.json": export(CHAIN[:8] + CHAIN[9:])})
     cli("init", "K", "--store", "all/shop.db")
     assert found(rksv.verify("all", keys=KEYS)) == [("chain", 9, "all/2025/q2.ZIP/dep.json")]
+
+
+def test_an_import_names_the_files_that_it_passed_over(card, caplog):
+    archive("dep.zip", {"old.json": export(CHAIN[:3]), "new.json.gz": gzip.compress(export(CHAIN))})
+    rksv.Register.take_over("shop.db", "dep.zip", keys=KEYS, signer=card).close()
+    assert "not read: dep.zip/new.json.gz" in caplog.text
 
 
 def test_several_registers_are_not_taken_for_one(cli):

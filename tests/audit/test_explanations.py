@@ -108,6 +108,12 @@ def test_one_receipt_gets_the_same_explanations(cli):
         assert words in cli("inspect", forge.qr_of(till.receipts[-1]), "--keys", KEYS, status=1).stdout
 
 
+def test_a_scrap_of_text_is_one_finding(cli):
+    for text, form in (("_R1-AT1_KASSE-1_7", "qr"), ("https://example.com/bon/7", None)):
+        facts = json.loads(cli("inspect", text, "--json", status=1).stdout)
+        assert (facts["form"], len(facts["findings"])) == (form, 1)
+
+
 def test_the_repeated_autumn_hour_is_not_the_future(store, card, clock):
     clock.set("2025-10-26T02:45:00")
     with rksv.Register.create(store, "K", signer=card, clock=clock) as register:

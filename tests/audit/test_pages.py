@@ -42,6 +42,7 @@ def test_the_report_has_what_an_adviser_files(report):
     page, export = report(shop(), status=1), Path("dep.json").read_bytes()
     text = page.body.text_content()
     assert page.get("lang") == "de" and "Nicht gültig" in text and not page.xpath("//*[@id='test']")
+    assert "Normal 20\xa0%" in text and "\\" not in text
     assert re.search(f"Geprüft am ({today:%d.%m.%Y}|{datetime.now(VIENNA):%d.%m.%Y})", text)
     assert rows(page, "files")[0][:2] == ["dep.json", hashlib.sha256(export).hexdigest()]
     assert (
