@@ -123,7 +123,11 @@ class Business:
                 self.passed.add(re.search("<beleg>(.*?)<", request.body.decode())[1])
         self.seen = len(self.shop.service.answers)
         assert not [e for each in result.registers for e in each.errors if "unexpected" in str(e)]
-        return dict(zip(self.tills, (each.due for each in result.registers), strict=True))
+        shown = dict(zip(self.tills, (each.due for each in result.registers), strict=True))
+        for till, duties in shown.items():
+            if reachable and not self.units[till.signer].down:  # then showing is not enough
+                assert [duty for duty in duties if duty.overdue and not duty.manual] == [], (day, till.register.id)
+        return shown
 
     def decide(self, shown):
         """What the owner does about the duties that are left to a person."""
