@@ -40,7 +40,7 @@ def _summary(ledger: Ledger, position: int) -> _Summary:
     known = _summaries.get(ledger, _Summary())
     if known.position > position:  # another thread has seen a later sale
         known = _Summary()
-    new = [each for each in ledger.store.milestones(ledger.slot) if known.position < each.position <= position]
+    new = [each for each in ledger.store.milestones(ledger.slot, known.position) if each.position <= position]
     outages = ((_if_long(each.outage, each.instant), each) for each in new if each.kind == "collective")
     _summaries[ledger] = summary = _Summary(
         position,

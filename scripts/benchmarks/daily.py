@@ -36,6 +36,10 @@ class Till:
     def clock(self):
         return self.now
 
+    def first_status(self):
+        with Register.open(self.store, clock=self.clock) as register:
+            register.status()
+
     def maintain(self):
         result = maintain(self.store, folder=self.folder, clock=self.clock)
         if not (result.ok and result.backup):
@@ -55,9 +59,12 @@ def report(job, pairs):
 
 def status(old, receipts):
     young = Till("young", 1000, 3)
-    with young.register:
+    with old.register, young.register:
         pairs = [(timed(old.register.status), timed(young.register.status)) for _ in range(300)]
     report(f"status, {receipts:,} in 9 years against 1,000", pairs)
+    report(
+        "the same, opened anew each time", [(timed(old.first_status), timed(young.first_status)) for _ in range(100)]
+    )
 
 
 def daily(till, receipts):
@@ -75,8 +82,7 @@ def daily(till, receipts):
 def measure():
     receipts = 1_000_000 // SHRINK
     old = Till("old", receipts, 9 * 365)
-    with old.register:
-        status(old, receipts)
+    status(old, receipts)
     daily(old, receipts)
 
 
