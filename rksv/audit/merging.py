@@ -21,11 +21,12 @@ from rksv.receipt import codes
 _PAGE = 1000
 _HASH = len(codes.link(""))
 _SAMPLE = 3
+_Receipt = str | reader.NotText
 #: After a fork no receipt is found again, and each search would read the whole chain.
 _MAX_VAIN_SEARCHES = 100
 
 
-def _parse(item: str | reader.NotText) -> Parsed:
+def _parse(item: _Receipt) -> Parsed:
     if isinstance(item, str):
         return parse_any(item) if isinstance(item, reader.AnyForm) else parse_jws(item)
     return malformed("", "not-text", f"a JSON {item.kind} stands where a receipt should")
@@ -58,17 +59,17 @@ class Part:
         self.time = next((each.time for each in self.beginning + self.end if each.time), "")
 
     def receipts(self) -> Iterator[Parsed]:
-        found = (_parse(item) for item in _items(self.source) if isinstance(item, str | reader.NotText))
+        found = (_parse(item) for item in _items(self.source) if isinstance(item, _Receipt))
         return _reversed(found) if self.newest_first else found
 
 
 def survey(source: Source) -> Part:
     """Certificates may follow their receipts, so they are gathered first. That also refuses a broken file early."""
-    count, head, tail = 0, [], deque[str | reader.NotText](maxlen=_SAMPLE)
+    count, head, tail = 0, [], deque[_Receipt](maxlen=_SAMPLE)
     certificates: dict[reader.Certificates, None] = {}
     oddities: dict[str, reader.Oddity] = {}
     for item in _items(source):
-        if isinstance(item, str | reader.NotText):
+        if isinstance(item, _Receipt):
             count += 1
             tail.append(item)
             if count <= _SAMPLE:

@@ -16,13 +16,14 @@ from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, suppress
 from functools import lru_cache
+from hashlib import sha256
 from itertools import chain, islice
 from typing import IO, TypeVar
 
-from rksv.receipt.identity import load_key, verifies
+from rksv.receipt.identity import der_signature, load_key, verifies_digest
 
 T = TypeVar("T")
-#: Candidate public keys, the signed text and the signature.
+#: Candidate public keys, the signed text and the signature. That has 64 bytes, or there are no keys.
 Job = tuple[tuple[bytes, ...], str, bytes]
 
 INVALID, UNCHECKED = -1, -2
@@ -35,11 +36,14 @@ _key = lru_cache(maxsize=256)(load_key)
 
 def check(jobs: list[Job]) -> list[int]:
     """For each job, the index of the key that made the signature, ``INVALID``, or ``UNCHECKED`` if it has none."""
+    # One step at a time for the whole batch is measurably faster: each keeps its code and tables in the cache.
+    digests = [sha256(text.encode()).digest() for _, text, _ in jobs]
+    ders = [der_signature(signature) for _, _, signature in jobs]
     results = []
-    for keys, text, signature in jobs:
-        data, found = text.encode(), INVALID if keys else UNCHECKED
+    for (keys, _, _), digest, der in zip(jobs, digests, ders, strict=True):
+        found = INVALID if keys else UNCHECKED
         for index, key in enumerate(keys):
-            if verifies(_key(key), data, signature):
+            if verifies_digest(_key(key), digest, der):
                 found = index
                 break
         results.append(found)

@@ -133,14 +133,19 @@ def has_rksv_oid(certificate: bytes) -> bool:
 
 def verifies(key: ec.EllipticCurvePublicKey, data: bytes, signature: bytes) -> bool:
     """Whether ``signature``, 64 bytes r‖s, is the key's signature over ``data``."""
-    if len(signature) != 64:
-        return False
-    der = encode_dss_signature(int.from_bytes(signature[:32], "big"), int.from_bytes(signature[32:], "big"))
+    return len(signature) == 64 and verifies_digest(key, sha256(data).digest(), der_signature(signature))
+
+
+def verifies_digest(key: ec.EllipticCurvePublicKey, digest: bytes, der: bytes) -> bool:
     try:
-        key.verify(der, sha256(data).digest(), ES256_OF_DIGEST)
+        key.verify(der, digest, ES256_OF_DIGEST)
     except InvalidSignature:
         return False
     return True
+
+
+def der_signature(raw: bytes) -> bytes:
+    return encode_dss_signature(int.from_bytes(raw[:32], "big"), int.from_bytes(raw[32:], "big"))
 
 
 def raw_signature(der: bytes) -> bytes:

@@ -241,10 +241,8 @@ def test_workers_find_what_one_process_finds_even_from_a_script_with_no_main_gua
     assert subprocess.check_output([sys.executable, "unguarded.py"], text=True) == f"ran\n{expected}\n"
     monkeypatch.setattr(signatures, "_worker_count", lambda: 2)
     with monkeypatch.context() as patch:
-        here = []
-        patch.setattr(signatures, "verifies", lambda *job, real=signatures.verifies: here.append(1) or real(*job))
+        patch.setattr(signatures, "check", lambda jobs: pytest.fail("the workers did not answer"))
         assert found(rksv.verify("dep.json", keys="keys.json")) == expected
-        assert not here
     monkeypatch.setattr(signatures, "_START", "raise SystemExit")
     assert found(rksv.verify("dep.json", keys="keys.json")) == expected
 
