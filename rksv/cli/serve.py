@@ -94,13 +94,12 @@ def _maintenance(registers: Registers, folder: str, production: bool, device: An
         raise InputError("the folder has an empty name")
     if (production or settings["participant"] or settings["user"]) and not os.environ.get("RKSV_FINANZONLINE_PIN"):
         raise InputError("a service cannot ask for FinanzOnline's PIN; set RKSV_FINANZONLINE_PIN")
-    new_client = partial(client_if_given, production, settings)
-    if client := new_client():
-        client.close()
-        if not production:
-            tell(TEST_MODE)
+    # One client for all runs remembers a refused PIN. Sent each day, it would get the user locked.
+    client = client_if_given(production, settings)
+    if client and not production:
+        tell(TEST_MODE)
     files.make_directory(folder)
-    return Daily(registers.store, partial(maintain_all, registers, folder, new_client, device))
+    return Daily(registers.store, partial(maintain_all, registers, folder, client, device))
 
 
 @click.group()

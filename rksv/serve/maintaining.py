@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
 from contextlib import nullcontext
 
 from rksv.finanzonline import FinanzOnline
@@ -14,11 +13,9 @@ from rksv.serve.registers import Registers
 log = logging.getLogger("rksv")
 
 
-def maintain_all(
-    registers: Registers, folder: str, new_client: Callable[[], FinanzOnline | None], device: Device | None
-) -> bool:
+def maintain_all(registers: Registers, folder: str, client: FinanzOnline | None, device: Device | None) -> bool:
     """Logs what failed or is left for a person. False if there is no new backup."""
-    with new_client() or nullcontext() as client:
+    with client or nullcontext():  # logs out until the next run
         result = maintain(registers.location, folder=folder, client=client, device=device, opener=registers.using)
     for each in result.registers:
         left = [f"{due.message}, by {due.by}" for due in each.due] + [warning.message for warning in each.warnings]

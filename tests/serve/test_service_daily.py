@@ -10,7 +10,9 @@ from pathlib import Path
 import pytest
 
 from rksv import Register
+from rksv.cli.serve import _maintenance
 from rksv.serve import daily
+from rksv.serve.registers import Registers
 from rksv.stores import open_store
 from rksv.testing import FinanzOnlineSimulator
 from support import VIENNA
@@ -81,3 +83,18 @@ def test_given_a_folder_one_of_two_instances_does_what_is_due(enter, monkeypatch
     assert status["last_receipt"]["kind"] in ("monthly", "annual") and portal.requests
     assert {"monthly-receipt", "export", "register-till"}.isdisjoint(each["what"] for each in status["due"])
     assert portal.pin not in instances[0].log + instances[1].log
+
+
+@pytest.mark.parametrize(("pin", "logins"), [(FinanzOnlineSimulator.pin, 2), ("wrong-pin", 1)])
+def test_a_pin_that_finanzonline_has_refused_is_not_sent_day_after_day(shop, enter, monkeypatch, caplog, pin, logins):
+    portal = enter(FinanzOnlineSimulator())
+    monkeypatch.setenv("RKSV_FINANZONLINE_PIN", pin)
+    settings = {name: getattr(portal, name) for name in ("participant", "user", "maker", "url")}
+    registers = enter(closing(Registers(shop, 10)))
+    job = _maintenance(registers, "archive", False, None, settings)._job
+    for day in range(2):
+        Register.create(shop, f"NEU-{day}").close()
+        caplog.clear()
+        assert job()
+        assert ("FinanzOnline login" in caplog.text) == (pin != portal.pin)
+    assert sum(pin.encode() in each.body for each in portal.requests) == logins
