@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import asyncio
-from collections.abc import Awaitable, Callable
 from functools import partial
 from importlib import resources
 from typing import TYPE_CHECKING, Any
@@ -12,9 +10,8 @@ from fastapi import FastAPI, Request, Response
 
 from rksv.serve import tokens
 from rksv.serve.problems import Problem, problem_of
-from rksv.serve.reading import escaped_path
 from rksv.serve.routes import ROUTES
-from rksv.serve.service import Route, Service, admit, json_response
+from rksv.serve.service import Service, answer, json_response
 
 if TYPE_CHECKING:
     from starlette.types import ASGIApp, Message, Receive, Scope, Send
@@ -27,20 +24,6 @@ _HEADERS = [
 ]
 #: Newer releases of FastAPI report to OpenTelemetry when the environment asks for it. Older ones ignore this.
 _NO_TELEMETRY: Any = dict.fromkeys(("tracing", "metrics", "logs", "operation_spans", "auto_configure"), False)
-
-
-def _endpoint(service: Service, route: Route) -> Callable[[Request], Awaitable[Response]]:
-    async def answer(request: Request) -> Response:
-        call = None
-        try:
-            call = await admit(service, request, route)
-            return await route.answer(call)
-        except asyncio.CancelledError:
-            return Problem("stopping", "the service has stopped; send the same request again").response()
-        except Exception as error:
-            return problem_of(error, call.register_id or None if call else None).response()
-
-    return answer
 
 
 async def _health(service: Service, _: Request) -> Response:
@@ -65,7 +48,7 @@ def build_app(service: Service) -> ASGIApp:
     # FastAPI's documentation pages load their scripts from other hosts.
     api = FastAPI(openapi_url=None, docs_url=None, redoc_url=None, redirect_slashes=False, telemetry=_NO_TELEMETRY)
     for route in ROUTES:
-        api.add_route(route.path, _endpoint(service, route), [route.method])
+        api.add_route(route.path, partial(answer, service, route), [route.method])
     api.add_route("/health", partial(_health, service), ["GET"])
     api.add_route("/openapi.json", _openapi, ["GET"])
     for status in (404, 405):
@@ -77,6 +60,7 @@ def build_app(service: Service) -> ASGIApp:
                 message["headers"] = [*message["headers"], *_HEADERS]
             await send(message)
 
-        await api({**scope, "path": escaped_path(scope["raw_path"])}, receive, send_with_headers)
+        # Routes are matched before unescaping, since an id may hold a /.
+        await api({**scope, "path": scope["raw_path"].decode("ascii")}, receive, send_with_headers)
 
     return app

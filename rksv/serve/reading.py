@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import asyncio
 import re
 from collections.abc import Collection, Sequence
 from contextlib import suppress
@@ -10,8 +9,9 @@ from datetime import date
 from decimal import Decimal
 from itertools import accumulate
 from typing import Any
-from urllib.parse import parse_qsl, quote, unquote_to_bytes
+from urllib.parse import parse_qsl, unquote_to_bytes
 
+import anyio
 from fastapi import Request
 
 from rksv import InputError
@@ -22,11 +22,6 @@ from rksv.serve.problems import Problem
 
 # The closing quote is optional, so that a broken body too is scanned only once.
 _ALL_BUT_BRACKETS = re.compile(rb'"[^"\\]*(?:\\.[^"\\]*)*"?|[^][{}"]+', re.DOTALL)
-
-
-def escaped_path(raw_path: bytes) -> str:
-    """The path in one spelling, with a ``/`` that is part of an id still escaped. Routes are matched against this."""
-    return "/".join(quote(unquote_to_bytes(segment), safe="") for segment in raw_path.split(b"/"))
 
 
 def from_path(request: Request, name: str) -> str:
@@ -98,8 +93,9 @@ async def read_body(request: Request) -> bytes:
     if int(request.headers.get("content-length", 0)) > limits.BODY_BYTES:
         raise _too_large()
     try:
-        body = await asyncio.wait_for(_receive(request), limits.BODY_SECONDS)
-    except asyncio.TimeoutError:
+        with anyio.fail_after(limits.BODY_SECONDS):  # unlike asyncio.wait_for, it costs no task
+            body = await _receive(request)
+    except TimeoutError:
         raise Problem("timeout", f"the body took over {limits.BODY_SECONDS:g} seconds; send it again") from None
     depths = accumulate(1 if bracket in b"[{" else -1 for bracket in _ALL_BUT_BRACKETS.sub(b"", body))
     if any(depth > limits.BODY_DEPTH for depth in depths):

@@ -17,7 +17,7 @@ from rksv.serve import limits
 from rksv.signers import SoftwareSigner
 from rksv.testing import ATrustOnlineSimulator
 from support.checks import assert_sound
-from support.serving import in_thread, until
+from support.serving import in_thread, new_token, until
 
 
 def sent_raw(till, method, path, headers=""):
@@ -95,6 +95,21 @@ def test_a_request_waits_only_so_long_and_not_for_a_service_that_stops(till, han
         finally:
             hanging.set()
         assert running.result()["signed"] and waiting.result()["code"] == "stopping"
+
+
+def test_a_sale_that_waits_is_not_signed_once_its_token_is_revoked(till, shop, cli, hanging):
+    bar = till.at(token=new_token(shop, "bar"))
+    hanging.begin()
+    with ThreadPoolExecutor(2) as pool:
+        try:
+            running = pool.submit(till.sell, "running")
+            until(lambda: hanging.asked)
+            waiting = pool.submit(bar.sell, "waiting", 401)
+            until(lambda: till.service.signing._queues["KASSE-1"].requests == 2)
+            cli("token", "revoke", "bar", "--store", shop)
+        finally:
+            hanging.set()
+        assert running.result()["signed"] and waiting.result()["code"] == "unauthorized"
 
 
 def test_a_body_that_is_too_large_deep_or_slow_is_refused(till, monkeypatch):

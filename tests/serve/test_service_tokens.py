@@ -88,3 +88,29 @@ def test_a_reading_token_reads_everything_and_signs_nothing(till, shop, register
 def test_a_token_in_the_wrong_place_is_not_repeated(till):
     for path in (f"receipts/{till.token}", f"totals?{till.token}", f"receipts/{'x' * 20}{till.token}"):
         assert till.token[5:30] not in till.ask("GET", path).text
+
+
+@pytest.mark.parametrize(
+    ("register", "path", "body"),
+    [
+        ("KASSE-1", "sales", '{"reference": "new", "normal": "1.00"}'),
+        ("KASSE-1", "sales", '{"reference": "a", "normal": "2.00"}'),
+        ("KASSE-1", "sales", "{"),
+        ("KASSE-1", "sales?x=1", "{}"),
+        ("KASSE-1", "cancellations", '{"receipt": "1"}'),
+        ("KASSE-1", "zero-receipts", '{"reference": "z"}'),
+        ("KASSE-3", "sales", '{"reference": "new", "normal": "1.00"}'),
+    ],
+)
+def test_a_token_that_has_signed_learns_nothing_once_it_is_revoked(till, shop, cli, register, path, body):
+    bar = till.at(token=new_token(shop, "bar"))
+    bar.sell("a")
+    cli("token", "revoke", "bar", "--store", shop)
+    assert bar.at(register).ask("POST", path, 401, data=body).headers["WWW-Authenticate"].startswith("Bearer")
+    assert till.get()["receipts"] == 2
+
+
+def test_a_token_that_has_signed_for_its_register_cannot_for_another(till, shop):
+    limited = till.at(token=new_token(shop, "one", ["KASSE-1"]))
+    limited.sell("a")
+    limited.at("KASSE-2").sell("a", 404)
