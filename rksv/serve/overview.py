@@ -67,6 +67,8 @@ def _chart(turnover: Mapping[date, Decimal]) -> dict[str, Any]:
 def _state(status: Status, healths: list[_Line]) -> _Line:
     if status.closed:
         return _Line("Außer Betrieb", "notice")
+    if any(each.what == "till-failed" for each in status.warnings):
+        return _Line("Kasse ausgefallen", "bad")
     if status.outage_since:
         return _Line(f"Ausfall seit {status.outage_since:%d.%m.%Y, %H:%M}", "bad")
     if any(each.tone == "bad" for each in healths):

@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from rksv import Register, Sale, UnavailableError
+from rksv import Register, Sale, UnavailableError, finanzonline
 from rksv.serve import german, overview
 from support import ROOT
 from support.browser import chromium, overflows
@@ -61,6 +61,14 @@ def test_it_shows_state_health_duties_turnover_and_receipts(page, till, shop, cl
         assert not overflows(page)
     section.get_by_role("link", name="2", exact=True).click()
     assert "600,00" in page.locator("body").inner_text()
+
+
+def test_a_till_that_is_recorded_as_failed_is_not_shown_as_running(page, shop, clock):
+    clock.advance(hours=1)
+    with Register.open(shop, "KASSE-2", clock=clock) as register:
+        finanzonline.till_failed(register, clock())
+    page.goto("/")
+    assert page.locator(".state").all_inner_texts() == ["In Betrieb", "Kasse ausgefallen"]
 
 
 def test_many_registers_are_shown_page_by_page(page, monkeypatch):
