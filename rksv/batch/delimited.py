@@ -11,8 +11,9 @@ from typing import TextIO
 
 from rksv._internal import files
 from rksv._internal.text import clipped
-from rksv.batch.columns import header_score
-from rksv.batch.records import Cell
+from rksv.batch.choices import Choices
+from rksv.batch.layout import header_score
+from rksv.batch.notation import Cell
 from rksv.errors import InputError
 
 HEADER_SEARCH = 100
@@ -28,21 +29,30 @@ def clean(text: str) -> str | None:
     return text or None
 
 
-def delimiter_of(file: TextIO, name: str) -> str:
-    head = list(islice(files.lines(file, name), HEADER_SEARCH))
+def _lines(file: TextIO, name: str) -> Iterator[str]:
+    """A program that writes CSV in text mode on Windows ends each line with two returns and a line feed."""
+    before = ""
+    for line in files.lines(file, name):
+        if line != "\r\n" or not before.endswith("\r"):
+            yield line
+        before = line
+
+
+def delimiter_of(file: TextIO, name: str, choices: Choices) -> str:
+    head = list(islice(_lines(file, name), HEADER_SEARCH))
     file.seek(0)
     if head and (declared := re.match(r'"?sep=(.)', head[0], re.IGNORECASE)) and declared[1] not in '\r\n" ':
         return declared[1]
+    scores = {}
     for line in head:
-        scores = {}
         for delimiter in _DELIMITERS:
             with suppress(csv.Error):
                 cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-                if score := header_score([clean(cell) or "" for cell in cells]):
+                if score := header_score(list(map(clean, cells)), choices):
                     scores[delimiter] = score
         if scores:
             return max(scores, key=scores.__getitem__)
-    return max(_DELIMITERS, key="".join(head).count)
+    return max(_DELIMITERS, key=lambda delimiter: sum(delimiter in line for line in head))
 
 
 def rows(file: TextIO, name: str, delimiter: str) -> Iterator[tuple[int, list[Cell]]]:
@@ -51,7 +61,7 @@ def rows(file: TextIO, name: str, delimiter: str) -> Iterator[tuple[int, list[Ce
 
     def lines() -> Iterator[str]:
         nonlocal ended
-        yield from files.lines(file, name)
+        yield from _lines(file, name)
         ended = True
 
     reader = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True)

@@ -11,6 +11,9 @@ from rksv.errors import InputError
 from rksv.receipt import vienna
 from rksv.receipt.amounts import CLEAN_AMOUNT, to_cents
 
+#: Trimmed text, a number that the file stores as one, or None for nothing.
+Cell = str | Decimal | None
+
 _EXPONENT = re.compile(r"[-+]?[0-9](?:[.,][0-9]{1,20})?[eE][-+]?[0-9]{1,2}")
 _DASHES = str.maketrans("−–—‐‑‒", "------")
 _CURRENCY = re.compile(r"€|euro?", re.IGNORECASE)
@@ -21,6 +24,9 @@ _GROUPED = re.compile(r"[0-9]*|[1-9][0-9]{0,2}([.,'’ ])[0-9]{3}(?:\1[0-9]{3})*
 _AMBIGUOUS = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
 
 _CLEAN_TIME = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}[T ][0-9]{2}:[0-9]{2}:[0-9]{2}")
+#: A spreadsheet's count of days, for the years 2009 to 2091, and its fraction of a day.
+_SERIAL = re.compile(r"([4-6][0-9]{4})(?:[.,]([0-9]{1,20}))?")
+_DAY_ZERO = datetime(1899, 12, 30)
 _MONTHS = "jan|jän feb mar|mär|mrz apr may|mai jun jul aug sep oct|okt nov dec|dez".split()  # noqa: SIM905
 _WEEKDAY = re.compile(r"^(?:mo|di|mi|do|fr|sa|so|tu|we|th|su)[a-z]*\.?,? ")
 _CLOCK = re.compile(
@@ -50,17 +56,30 @@ class Notation:
         return None if mark is None and order is None else Notation(mark, order)
 
     def cents(self, cell: object) -> int:
+        if isinstance(cell, str) and CLEAN_AMOUNT.fullmatch(cell):
+            self._marks.add(cell[-3])
+            return int(cell[:-3] + cell[-2:])
+        value = self.number(cell)
+        try:
+            return to_cents(value)
+        except InputError as error:
+            raise InputError(quoted(cell) + str(error).rpartition("'")[2]) from None
+
+    def number(self, cell: object) -> Decimal:
+        """With any number of decimals, as a quantity or a price may have."""
         if not isinstance(cell, str):
-            if isinstance(cell, Decimal):
-                return to_cents(cell)
+            if isinstance(cell, Decimal) and (not cell or abs(cell.adjusted()) < 100):
+                return cell
             raise InputError(f"{quoted(cell)} is not an amount")
         if CLEAN_AMOUNT.fullmatch(cell):
             self._marks.add(cell[-3])
-            return int(cell[:-3] + cell[-2:])
+            return Decimal(cell.replace(",", "."))
+        if cell.isdigit() and cell.isascii() and len(cell) < 100:
+            return Decimal(cell)
         if _EXPONENT.fullmatch(cell):
             value = Decimal(cell.replace(",", "."))
             if not value or int(value.as_tuple().exponent) <= 0:
-                return to_cents(value)
+                return value
             raise InputError(f"{quoted(cell)} may have been rounded by a spreadsheet; write the amount out")
         parts = _split_amount(cell)
         if parts is None:
@@ -70,10 +89,7 @@ class Notation:
         whole, _, fraction = digits.partition(mark)
         if not _GROUPED.fullmatch(whole) or not re.fullmatch("[0-9]*", fraction):
             raise InputError(f"{quoted(cell)} is not an amount: its separators are in odd places")
-        try:
-            return to_cents(Decimal(f"{sign}0{re.sub('[^0-9]', '', whole)}.{fraction}"))
-        except InputError as error:
-            raise InputError(quoted(cell) + str(error).rpartition("'")[2]) from None
+        return Decimal(f"{sign}0{re.sub('[^0-9]', '', whole)}.{fraction}")
 
     def _mark_of(self, digits: str, cell: str) -> str:
         marks = re.findall("[.,]", digits)
@@ -89,7 +105,12 @@ class Notation:
         self._marks.add(mark)
         return mark
 
-    def time(self, cell: object) -> datetime:
+    def time(self, cell: str | Decimal, clock: str | Decimal | None = None) -> datetime:
+        """From one cell, or from a date and a time of day."""
+        if clock is not None:
+            cell = _joined(_from_serial(str(cell)), _from_serial(str(clock)))
+        elif _SERIAL.fullmatch(str(cell)):
+            cell = _from_serial(str(cell))
         if not isinstance(cell, str):
             raise InputError(f"{quoted(cell)} is a number, not a date and time like 21.12.2026 14:05")
         try:
@@ -147,6 +168,22 @@ class Notation:
             self._doubts.add("date")
             raise InputError(f"{quoted(cell)} could be day/month or month/day; write it like 2026-04-03 or 03.04.2026")
         return (third, second, first) if day_first else (third, first, second)
+
+
+def _from_serial(text: str) -> str:
+    """A date or a time of day that has lost its format in a spreadsheet, written out. Other text stays as it is."""
+    if re.fullmatch(r"0[.,][0-9]{1,20}", text):
+        return str(timedelta(seconds=min(round(float(text.replace(",", ".")) * 86400), 86399)))
+    if (serial := _SERIAL.fullmatch(text)) is None:
+        return text
+    moment = _DAY_ZERO + timedelta(int(serial[1]), round(float(f"0.{serial[2] or 0}") * 86400))
+    return moment.isoformat() if int(serial[2] or 0) else moment.date().isoformat()
+
+
+def _joined(day: str, clock: str) -> str:
+    """Spreadsheets give a bare date the time 00:00, and some repeat the date beside the time."""
+    day = re.sub(r"[T ]0?0:00(:00)?$", "", day)
+    return clock if clock.startswith(day) else f"{day} {clock}"
 
 
 def _split_amount(cell: str) -> tuple[str, str] | None:

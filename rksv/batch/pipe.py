@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import BinaryIO
 
 from rksv._internal.files import MAX_LINE
 from rksv._internal.text import quoted
+from rksv.batch.choices import Choices
 from rksv.batch.request import Request, read_request
 from rksv.errors import InputError
 
 log = logging.getLogger("rksv")
 
 
-def requests_from(stream: BinaryIO, ignored: Sequence[str]) -> Iterator[tuple[int, Request | InputError]]:
+def requests_from(stream: BinaryIO, choices: Choices) -> Iterator[tuple[int, Request | InputError]]:
     """Each line's number, with its sale or with what is wrong."""
 
     @lru_cache(maxsize=1024)
@@ -31,6 +32,6 @@ def requests_from(stream: BinaryIO, ignored: Sequence[str]) -> Iterator[tuple[in
             if text := line.removeprefix(b"\xef\xbb\xbf").strip():
                 if b"{" not in text and any(mark in text for mark in (b";", b",", b"\t")) and text[:1] != b"[":
                     raise InputError("it looks like CSV, but the pipe takes JSON Lines; save CSV as a file and name it")
-                yield number, read_request(text, ignored, warn_once)
+                yield number, read_request(text, choices, warn_once)
         except InputError as error:
             yield number, error

@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 from rksv._internal.text import quoted
 from rksv.batch import objects
+from rksv.batch.choices import Choices
+from rksv.batch.grouping import faults_of
 from rksv.batch.notation import Notation
-from rksv.batch.records import Strangers
+from rksv.batch.rows import Row
+from rksv.batch.unread import Unread
 from rksv.chain import rules
 from rksv.errors import InputError
-from rksv.receipt.sale import Sale, sale_of
+from rksv.receipt.amounts import NO_AMOUNTS
+from rksv.receipt.sale import SALE_KINDS, Order, Sale, sale_of
+
+_NO_CHOICES = Choices()
 
 
 class Request(NamedTuple):
@@ -21,7 +27,7 @@ class Request(NamedTuple):
 
 
 def read_request(
-    body: bytes, ignored: Sequence[str] = (), on_harmless_key: Callable[[str], object] | None = None
+    body: bytes, choices: Choices = _NO_CHOICES, on_harmless_key: Callable[[str], object] | None = None
 ) -> Request:
     """Raises ``InputError``, also for an unknown key, unless it is harmless and ``on_harmless_key`` takes it."""
     try:
@@ -31,17 +37,31 @@ def read_request(
     except UnicodeError:
         raise InputError("it is not UTF-8, which JSON must be") from None
     outage = _take_outage(value) if isinstance(value, objects.Members) else None
-    strangers = Strangers()
-    order = objects.order_of_object(value, ignored, Notation(), strangers)
+    row = objects.ObjectReader(choices, Notation(), single=True).read(0, value)
+    if row.kind == "control":
+        raise InputError(f"its kind is none of {', '.join(SALE_KINDS)}")
+    if faults := faults_of(row):
+        raise InputError("; ".join(faults))
+    _check_other_keys(row, on_harmless_key)
+    return Request(
+        sale_of(
+            Order(row.kind or "sale", row.cents or NO_AMOUNTS, row.number, row.reference, row.time, row.stored_lines)
+        ),
+        outage,
+    )
+
+
+def _check_other_keys(row: Row, on_harmless_key: Callable[[str], object] | None) -> None:
     if on_harmless_key is None:
-        if unknown := [*strangers.of_amounts(), *strangers.of_text()]:
+        if unknown := [each.name for each, _ in row.others if each.role != "ignored"]:
             raise InputError(f"the key {quoted(unknown[0])} is unknown")
-    elif problems := strangers.problems():
+        return
+    unread = Unread()
+    unread.see(row)
+    if problems := [problem for _, problem in unread.problems()]:
         raise InputError("; ".join(problems))
-    else:
-        for name in strangers.of_text():
-            on_harmless_key(name)
-    return Request(sale_of(order), outage)
+    for name in unread.harmless():
+        on_harmless_key(name)
 
 
 def _take_outage(members: objects.Members) -> rules.OutagePolicy | None:

@@ -2,26 +2,29 @@
 
 from __future__ import annotations
 
-import logging
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from decimal import Decimal
 from heapq import merge
-from itertools import islice
+from itertools import chain, islice, tee
 from typing import Any
 
 from rksv._internal.files import Path
 from rksv._internal.text import counted, quoted
+from rksv.batch import layout
+from rksv.batch.choices import Choices, Places, PositiveStornos
+from rksv.batch.history import History
 from rksv.batch.reading import read_sales
+from rksv.batch.totals import Totals
 from rksv.chain import rules
 from rksv.errors import InputError, RksvError
 from rksv.receipt.amounts import FIELDS, to_euros
+from rksv.receipt.lines import decode
 from rksv.receipt.model import Receipt
-from rksv.receipt.sale import SALE_KINDS
 from rksv.register.precheck import Verdict, precheck
 from rksv.register.register import Register, booking_of
 
-log = logging.getLogger("rksv")
-_SHOWN_PROBLEMS = 20
+_SHOWN = 20
 
 
 class Batch:
@@ -38,30 +41,57 @@ class Batch:
         ignore_columns: Sequence[str] = (),
         sheet: str | None = None,
         again: bool = False,
+        columns: Mapping[str, str] | None = None,
+        skip_rows: Sequence[int | range] = (),
+        confirm_rows: Sequence[int | range] = (),
+        positive_stornos: PositiveStornos | None = None,
+        encoding: str | None = None,
     ) -> None:
         self._booking = booking_of(register)
-        if not isinstance(ignore_columns, list | tuple | set) or not all(type(each) is str for each in ignore_columns):
-            raise InputError("ignore_columns must be a list of headers")
-        self._file = file = read_sales(path, ignore_columns, sheet)
+        ledger, roles = self._booking.ledger, {} if columns is None else columns
+        choices = Choices(
+            ignore_columns, roles, sheet, encoding, Places(skip_rows), Places(confirm_rows), positive_stornos
+        )
+        # Only a chain that began in store format 1 can hold what version 0.1.0 signed.
+        self._file = read_sales(path, choices, as_released=ledger.entry_at(1).numbered_by is None)
+        try:
+            self._history = History(self._file, ledger, again)
+        except BaseException:
+            self.close()
+            raise
         self._checked = False
-        # Each ``again`` is a new run of the file; without it, the latest run is resumed.
-        run = 0
-        while file.first_keyless and register.find(reference=f"file:{file.fingerprint}:{run + 1}:{file.first_keyless}"):
-            run += 1
-        self._prefix = f"file:{file.fingerprint}:{run + 1 if again else max(run, 1)}:"
+        self._totals = Totals(self._file.columns)
         #: Rows without a number or reference were signed by an earlier run.
-        self.resumed = run > 0 and not again
-        for remark in file.remarks:
-            log.warning("%s", remark)
-        for name in file.strangers.of_text():
-            log.warning("%s: the column %s is ignored", file.name, quoted(name))
+        self.resumed = self._history.resumed
 
     def __len__(self) -> int:
-        return len(self._file)
+        return len(self._file.sales)
+
+    @property
+    def totals(self) -> dict[str, Decimal]:
+        """Gross euros by VAT rate of the new sales that ``preview`` or ``sign`` last gave, without training."""
+        return self._totals.by_rate()
+
+    def explain(self, *, brief: bool = False) -> Iterator[str]:
+        """How each column and each row that is not signed was understood. ``brief`` names only what is left out."""
+        file = self._file
+        if not brief:
+            yield f"Columns of {file.name}:"
+            yield from layout.described(file.columns)
+        elif harmless := file.unread.harmless():
+            yield f"Not signed, and holding no money: {', '.join(map(quoted, harmless))}."
+        if file.sales.is_newest_first:
+            yield "The file runs newest first, so it is signed from its end."
+        skipped, unit = file.findings.skipped, file.findings.unit.capitalize()
+        for place, what in islice(skipped, _SHOWN if brief else None):
+            yield f"{unit} {place} is not signed: {what}." if place else f"{what}."
+        if brief and len(skipped) > _SHOWN:
+            yield f"{len(skipped) - _SHOWN:,} more are not signed; a dry run names them all."
 
     def _verdicts(self) -> Iterator[Verdict]:
-        booking, file = self._booking, self._file
-        return precheck(booking.ledger, file.orders(self._prefix), booking.now, distinct=not file.has_own_keys)
+        booking, sales = self._booking, self._file.sales
+        distinct = sales.with_number in (0, len(sales))
+        return precheck(booking.ledger, self._history.orders(), booking.now, distinct=distinct)
 
     def problems(self) -> Iterator[str]:
         """All that keeps the file from being signed, each with its place."""
@@ -69,30 +99,43 @@ class Batch:
         head = ledger.read().head
         if head.closed and any(isinstance(each, InputError) for each in self._verdicts()):
             rules.check_open(ledger.setup.register, head)
-        columns = file.strangers.problems()
-        yield from (f"{file.name}: {problem}" for problem in columns)
-        verdicts = zip(file.places(), self._verdicts(), strict=True)
-        refused = ((place, str(each)) for place, each in verdicts if isinstance(each, InputError))
-        sound = not columns
-        for place, problem in merge(file.problems, refused):
+        sound = True
+        for place, problem in chain(file.unread.problems(), merge(file.findings.problems, self._refused())):
             sound = False
-            yield f"{file.name}, {file.unit} {place}{', ' if problem.startswith('column ') else ': '}{problem}"
+            where = f"{file.name}, {file.findings.unit} {place}" if place else file.name
+            yield f"{where}{', ' if problem.startswith('column ') else ': '}{problem}"
         self._checked = sound
 
+    def _refused(self) -> Iterator[tuple[int, str]]:
+        sales, done = iter(self._file.sales), 0
+        for count, verdict in enumerate(self._verdicts()):
+            if isinstance(verdict, InputError):
+                yield next(islice(sales, count - done, None)).place, str(verdict)
+                done = count + 1
+
     def _check(self) -> None:
-        if not self._checked and (problems := list(islice(self.problems(), _SHOWN_PROBLEMS))):
-            raise InputError("\n".join([*problems, "nothing was signed"]))
+        if not self._checked and (problems := list(islice(self.problems(), _SHOWN))):
+            raise InputError("\n".join([*islice(self.explain(), 5 * _SHOWN), *problems, "nothing was signed"]))
 
     def preview(self) -> Iterator[dict[str, Any]]:
         """What each sale would become, as ``rksv sign --dry-run --json`` prints it."""
         self._check()
-        for verdict in self._verdicts():
+        self._totals = Totals(self._file.columns)
+        for order, verdict in zip(self._history.orders(), self._verdicts(), strict=True):
             if isinstance(verdict, InputError):
                 raise verdict
             sale = verdict.receipt
+            self._totals.add([] if verdict.replayed else [order])
             amounts = {name: str(to_euros(cents)) for name, cents in zip(FIELDS, sale.cents, strict=True)}
             keys = {"number": sale.number, "reference": sale.reference, "kind": sale.kind, "time": sale.time}
-            yield {**keys, **amounts, "replayed": verdict.replayed}
+            lines = [line.to_dict() for line in decode(order.lines)]
+            yield {
+                **keys,
+                **amounts,
+                "replayed": verdict.replayed,
+                "total": str(to_euros(sum(sale.cents))),
+                "lines": lines,
+            }
 
     def sign(
         self, *, outage: rules.OutagePolicy = "refuse", on_stored: Callable[[list[Receipt]], object] | None = None
@@ -103,13 +146,17 @@ class Batch:
         """
         rules.check_policy(outage)
         self._check()
+        self._totals = Totals(self._file.columns)
         tally: Counter[str] = Counter()
+        orders, booked = tee(self._history.orders())
         done = 0
         try:
-            for turn in self._booking.book_all(self._file.orders(self._prefix), outage):
+            self._history.remember(self._booking.now())
+            for turn in self._booking.book_all(orders, outage):
                 if on_stored:
                     on_stored(turn)
-                tally.update(_category(each) for receipt in turn for each in (*receipt.preceded_by, receipt))
+                tally.update([each for receipt in turn for each in _categories(receipt)])
+                self._totals.add([order for receipt, order in zip(turn, booked, strict=False) if not receipt.replayed])
                 done += len(turn)
         except RksvError as error:
             progress = f"{done:,} of {counted(len(self), 'row')} done"
@@ -126,9 +173,8 @@ class Batch:
         self.close()
 
 
-def _category(receipt: Receipt) -> str:
+def _categories(receipt: Receipt) -> list[str]:
     if receipt.replayed:
-        return "already stored"
-    if receipt.kind not in SALE_KINDS:
-        return f"{receipt.kind} (automatic)"
-    return "signed" if receipt.signed else "unsigned in an outage"
+        return ["already stored"]
+    automatic = [f"{each.kind} (automatic)" for each in receipt.preceded_by]
+    return [*automatic, "signed" if receipt.signed else "unsigned in an outage"]

@@ -1,82 +1,101 @@
-"""Recognising the rows of a table that add up other rows."""
+"""Running sums of the sales in a file, and what a row of totals could make of them."""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Sequence
-from operator import add
+from copy import copy
+from typing import NamedTuple
 
-from rksv.batch.columns import Column
-from rksv.batch.notation import Notation
-from rksv.batch.records import BadRow, Cell
-from rksv.errors import InputError
-from rksv.receipt.amounts import NO_AMOUNTS, Cents
-from rksv.receipt.sale import Order
+from rksv.batch.rows import Row
+from rksv.receipt.amounts import Cents
 
-_LABEL = re.compile(
-    r"((zwischen|gesamt|tages|monats|end)?summen?|(ins)?gesamt(betrag|umsatz|ergebnis)?|ergebnis|tagesumsatz"
-    r"|(grand |sub-?)?totals?|sum|übertrag|[Σ∑])($|[:. ])",
-    re.IGNORECASE,
-)
+_RATES_OF_FIELD = ((20,), (10,), (13,), (0,), (19, 4.9))
 
 
 class Sums:
-    def __init__(self, columns: Sequence[Column]) -> None:
-        self._columns = columns
-        self._descriptive = [place for place, each in enumerate(columns) if each.role not in ("amount", "total")]
-        self._all = self._training = self._at_last_total = NO_AMOUNTS
-        self._rows = self._described = 0
-        #: The latest row equals the sum of those above it, and nothing says whether that is chance.
-        self.doubtful = False
+    def __init__(self) -> None:
+        self.cents = [0, 0, 0, 0, 0]
+        #: How many sales have added to each field.
+        self.terms = [0, 0, 0, 0, 0]
+        self.gross = 0
+        self.sales = 0
+        self.without: tuple[str, ...] = ()
 
-    def add(self, order: Order, cells: Sequence[Cell], after_gap: bool) -> bool:
-        """Count a row as a sale, unless it is an unlabelled totals row: then False."""
-        described = any(cells[place] is not None for place in self._descriptive if place < len(cells))
-        self.doubtful = False
-        if not described and self._rows and any(order.cents) and order.cents in self._candidates():
-            several_fields = order.cents.count(0) < 4
-            hardly_chance = after_gap or self._rows >= (2 if several_fields else 3)
-            stands_out = self._described == self._rows
-            if hardly_chance and stands_out:
-                self._at_last_total = self._all
-                return False
-            self.doubtful = hardly_chance or stands_out
-        self._all = tuple(map(add, self._all, order.cents))
-        if order.kind == "training":
-            self._training = tuple(map(add, self._training, order.cents))
-        self._rows += 1
-        self._described += described
-        return True
+    def copy(self) -> Sums:
+        other = copy(self)
+        other.cents, other.terms = self.cents[:], self.terms[:]
+        return other
 
-    def _candidates(self) -> list[Cents]:
-        if self._training is NO_AMOUNTS and self._at_last_total is NO_AMOUNTS:
-            return [self._all]
-        return [
-            tuple(a - b for a, b in zip(self._all, less, strict=True))
-            for less in (NO_AMOUNTS, self._training, self._at_last_total)
-        ]
+    def is_part(self, row: Row) -> bool:
+        """The row gives their sum, net or tax, of all rates or of each."""
+        slack = 1 + self.sales // 2
+        for choice in (0, -1):
+            rates = [each[choice] for each in _RATES_OF_FIELD]
+            tax = [cents * rate / (100 + rate) for cents, rate in zip(self.cents, rates, strict=True)]
+            net = [cents - each for cents, each in zip(self.cents, tax, strict=True)]
+            for parts, off in ((self.cents, 0), (tax, slack), (net, slack)):
+                given = [(cents, part) for cents, part in zip(row.cents or (), parts, strict=False) if cents]
+                if len(given) > 1:
+                    if all(abs(cents - part) <= off for cents, part in given):
+                        return True
+                elif any(part and abs((row.gross or 0) - part) <= off for part in (*parts, sum(parts))):
+                    return True
+        return False
 
-    def is_labelled(self, cells: Sequence[Cell], notation: Notation) -> bool:
-        """True for a totals row that says so. Raises ``BadRow`` if its sums are not this table's."""
-        for cell in cells:
-            if type(cell) is str and cell[0] > "9" and _LABEL.match(cell):
-                break
-        else:
-            return False
-        filled = [(column, cell) for column, cell in zip(self._columns, cells, strict=False) if cell is not None]
-        labelled = {column.role for column, cell in filled if _LABEL.match(str(cell))}
-        if labelled <= {"unknown", "ignored"} and any(
-            each.role in ("number", "reference", "time") for each, _ in filled
-        ):
-            return False  # a sale whose description happens to begin with such a word
-        given: dict[int, int] = {}
-        try:
-            for column, cell in filled:
-                if column.role == "amount" and not _LABEL.match(str(cell)):
-                    given[column.field] = given.get(column.field, 0) + notation.cents(cell)
-        except InputError as error:
-            raise BadRow(f"in this totals row, {error}") from None
-        if not any(all(sums[field] == cents for field, cents in given.items()) for sums in self._candidates()):
-            raise BadRow("it looks like a totals row, but the rows above add up to something else; is one missing?")
-        self._at_last_total, self.doubtful = self._all, False
-        return True
+
+class Match(NamedTuple):
+    sums: Sums
+    #: How many sales the row adds up.
+    terms: int
+    #: It gives all of their turnover, and not only that of some rates.
+    is_whole: bool
+
+
+class Tally:
+    """Tills differ in whether a total counts training and stornos, so each way is kept."""
+
+    def __init__(self) -> None:
+        self.all = Sums()
+        self._ways = [self.all]
+        self._kinds = {"sale"}
+
+    def add(self, kind: str, cents: Cents) -> None:
+        if kind not in self._kinds:
+            self._kinds.add(kind)
+            for way in [each.copy() for each in self._ways]:
+                way.without += (kind,)
+                self._ways.append(way)
+        for way in self._ways:
+            if kind not in way.without:
+                way.sales += 1
+                for field, amount in enumerate(cents):
+                    if amount:
+                        way.cents[field] += amount
+                        way.terms[field] += 1
+                        way.gross += amount
+
+    def with_sale(self, kind: str, cents: Cents) -> Tally:
+        more = Tally()
+        more._kinds, more._ways = set(self._kinds), [way.copy() for way in self._ways]
+        more.all = more._ways[0]
+        more.add(kind, cents)
+        return more
+
+    def has_gross(self, gross: int) -> bool:
+        return any(way.gross == gross for way in self._ways)
+
+    def has_part(self, row: Row) -> bool:
+        return any(way.is_part(row) for way in self._ways)
+
+    def match(self, row: Row) -> Match | None:
+        gross, cents = row.gross, row.cents or ()
+        largest = max(cents, key=abs, default=0)
+        partial = None
+        for way in self._ways:
+            if way.sales and (gross == way.gross or (largest and largest in way.cents)):
+                fields = [field for field, amount in enumerate(cents) if amount]
+                agrees = all(cents[field] == way.cents[field] for field in fields)
+                if gross == way.gross and (agrees or len(fields) == 1):
+                    return Match(way, way.sales, True)
+                if agrees:
+                    partial = partial or Match(way, max(way.terms[field] for field in fields), False)
+        return partial

@@ -13,15 +13,17 @@ from typing import Any
 
 from rksv._internal import files
 from rksv._internal.text import clipped, printable, quoted
-from rksv.batch.columns import header_score
+from rksv.batch.choices import Choices
 from rksv.batch.delimited import HEADER_SEARCH, clean
-from rksv.batch.records import Cell
+from rksv.batch.layout import header_score
+from rksv.batch.notation import Cell
+from rksv.batch.words import FOREIGN_CURRENCY
 from rksv.errors import InputError, RksvError, missing_extra
 
 _FLOAT_NOISE = 1e-9
 
 
-def rows(path: files.Path, sheet_name: str | None) -> Iterator[tuple[int, list[Cell]]]:
+def rows(path: files.Path, choices: Choices) -> Iterator[tuple[int, list[Cell]]]:
     try:
         from openpyxl import load_workbook
     except ImportError:
@@ -37,7 +39,7 @@ def rows(path: files.Path, sheet_name: str | None) -> Iterator[tuple[int, list[C
                 )
                 for only in (True, False)
             )
-            title = _choose(values, sheet_name, name)
+            title = _choose(values, choices, name)
             for number, pair in enumerate(zip(_cells(values[title]), _cells(formulas[title]), strict=True), 1):
                 for value, formula in zip(*pair, strict=True):
                     if formula.data_type == "f" and value.value is None and value.data_type == "n":
@@ -59,7 +61,8 @@ def _cells(sheet: Any) -> Iterator[Any]:
     yield from sheet.iter_rows()
 
 
-def _choose(book: Any, wanted: str | None, name: str) -> str:
+def _choose(book: Any, choices: Choices, name: str) -> str:
+    wanted = choices.sheet
     titles: list[str] = [sheet.title for sheet in book.worksheets]
     if wanted is not None:
         if wanted not in titles:
@@ -68,7 +71,7 @@ def _choose(book: Any, wanted: str | None, name: str) -> str:
 
     def has_sales(title: str) -> bool:
         top = islice(_cells(book[title]), HEADER_SEARCH)
-        return any(header_score([str(_cell(each) or "") for each in row]) for row in top)
+        return any(header_score([_cell(each) for each in row], choices) for row in top)
 
     candidates = [title for title in titles if has_sales(title)] or titles[:1]
     if len(candidates) > 1:
@@ -90,6 +93,8 @@ def _cell(cell: Any) -> Cell:
         return clean(str(value))
     if "%" in style:
         return f"{value * 100:.10g}%"
+    if foreign := FOREIGN_CURRENCY.search(style.replace("[$", "[")):
+        return f"{value} {foreign[0]}"
     if value == int(value):
         return str(int(value)).zfill(len(style) if re.fullmatch("0+", style) else 0)
     # A workbook stores binary floats: 0.1 + 0.2 is a hair off the 0,30 that it shows.

@@ -54,7 +54,7 @@ class _Plan:
 def precheck(
     ledger: Ledger, orders: Iterable[Order], clock: Callable[[], int], *, distinct: bool = False
 ) -> Iterator[Verdict]:
-    """``distinct`` promises that no order has a number and that no two share a reference."""
+    """``distinct`` promises that no two orders share a key, and that all of them have a number or none."""
     head, rest = ledger.read().head, iter(orders)
     series = head.series
     try:
@@ -81,10 +81,10 @@ def precheck(
                     )
                     series = series.after(number, given=numbered_by == "till")
                     head = Head("", total=total, time=time, instant=max(instant, head.instant), clock=clock_read)
-                    earlier.add(receipt)
-                    planned.append(receipt)
+                    if not distinct:
+                        earlier.add(receipt)
+                        planned.append(receipt)
                     yield Accepted(receipt, False)
-                if not distinct:
-                    plan.add(planned)
+                plan.add(planned)
     except sqlite3.Error as error:
         raise StoreError(f"cannot check the batch in a temporary file: {error}") from None

@@ -272,6 +272,11 @@ class Store(ABC):
             return []
         return self._find(slot, column, values)
 
+    def padded_widths(self, slot: int, column: Key) -> list[int]:
+        """The lengths of the numbers or references that begin with a zero."""
+        source = f"rksv_receipts {self._by(column)} WHERE slot = ? AND {column} >= '0' AND {column} < '1'"
+        return [row[0] for row in self.execute(f"SELECT DISTINCT length({column}) FROM {source}", (slot,))]
+
     def _find(self, slot: int, column: Key, values: Sequence[str]) -> list[Entry]:
         return self._entries(f"{column} IN ({', '.join('?' * len(values))})", (slot, *values), self._by(column))
 

@@ -160,9 +160,9 @@ def test_workbooks_that_cannot_be_read_safely(read, refusal):
             "normal\n1 234,5\n1'000.00\n4,-\n7,50-\n,5\n1.000.000\n",
             ["1234.50", "1000.00", "4.00", "-7.50", "0.50", "1000000.00"],
         ),
-        ("normal\n1.00\n2.00\n3.00\n", ["1.00", "2.00", "3.00"]),
+        ("kind,normal\nsale,1.00\nsale,2.00\nsale,3.00\n", ["1.00", "2.00", "3.00"]),
         ("normal\n1.234500E+03\n", ["1234.50"]),
-        ("reference;normal\na;1\nb;2\n;3\n# 4;4\n# done;\n-----\n", ["1.00", "2.00", "3.00", "4.00"]),
+        ("reference;normal\na;1\nb;2\n# 4;4\n# done;\n-----\n", ["1.00", "2.00", "4.00"]),
         ("normal\n5.00\n5.00\n", ["5.00", "5.00"]),
         ("normal,note\n5.00,x\n5.00,Totally new\n", ["5.00", "5.00"]),
     ],
@@ -191,9 +191,9 @@ def test_another_row_settles_day_and_month(read, other, first):
         ("Datum;normal\n14.03.2025;1\n", "no time of day"),
         ("Uhrzeit;normal\n14:05;1\n", "no date"),
         ("time;normal\n30.02.2025 10:00;1\n", "not a date and time"),
-        ("time;normal\n14.03.2025 10:00;1\n13.03.2025 10:00;1\n", "row 3: the time 2025-03-13T10:00:00 is earlier"),
+        ("time;normal\n4.3.2025 9:00;1\n5.3.2025 9:00;1\n3.3.2025 9:00;1\n", "row 4: the time 2025-03-03T09:00:00 is"),
         ("normal;Trinkgeld\n1;0,50\n", "--ignore-column 'Trinkgeld'"),
-        ("normal;USt 20 %\n6;1\n", "'USt 20 %' holds amounts"),
+        ("normal;USt 20 %\n5;1\n", "is not the tax of 20 %"),
         ("normal;\n6;1,00\n", "'#2' holds amounts"),
         ("normal;zero;total\n1;2;4\n", "column 'total': the total is 4,00, but the row's amounts add up to 3,00"),
         ("number;normal\n1;1\n2;2\nSumme;4\n", "row 4: it looks like a totals row"),
@@ -226,21 +226,41 @@ def test_what_is_ambiguous_or_wrong_is_named_and_nothing_is_signed(refusal, text
 
 def test_every_bad_row_is_named(refusal):
     lines = refusal("kind,number,normal\nsale,1,1.00\nswap,2,x\nsale,1,2.00\nsale,a_b,1.00\n").splitlines()
-    assert [line.split(", ")[1][:5] for line in lines[:-1]] == ["row 3", "row 3", "row 4", "row 5"]
+    places = [line.split(", ")[1][:5] for line in lines if line.startswith("sales.csv, ")]
+    assert sorted(places) == ["row 3", "row 3", "row 4", "row 5"]
     assert lines[-1] == "error: 4 problems; nothing was signed"
 
 
-def test_other_columns_are_ignored_with_a_warning_or_on_request(cli, tmp_path):
-    (tmp_path / "sales.csv").write_text("normal;Kellner;Trinkgeld\n1;Anna;0,50\n")
+def test_harmless_columns_give_one_quiet_line(cli, tmp_path):
+    (tmp_path / "sales.csv").write_text("normal;Kellner;Tisch;Trinkgeld\n1;Anna;4;0,50\n")
     result = cli("sign", "sales.csv", "--ignore-column", "trinkgeld", "--json")
-    assert "'Kellner' is ignored" in result.stderr and "_1,00_0,00_0,00_0,00_0,00_" in result.lines[-1]["code"]
+    assert result.stderr.startswith("Not signed, and holding no money: 'Kellner', 'Tisch'.\n")
+    assert "warning" not in result.stderr and "_1,00_0,00_0,00_0,00_0,00_" in result.lines[-1]["code"]
 
 
-def test_a_dry_run_shows_totals_and_signs_nothing(cli, tmp_path):
-    (tmp_path / "sales.csv").write_text(ENGLISH, "utf-8")
+def test_a_dry_run_explains_the_file_in_80_columns_and_signs_nothing(cli, tmp_path):
+    (tmp_path / "sales.csv").write_text(AUSTRIAN.replace("R-1", "R-1" * 30), "utf-8")
     shown = cli("sign", "sales.csv", "--dry-run", "--qr-dir", "qr").stdout
-    assert "normal 1230,90, reduced1 4,00, reduced2 0,00, zero 0,00, special 0,00; together 1234,90" in shown
+    assert max(map(len, shown.splitlines())) <= 80
+    words = " ".join(shown.split())
+    assert "'Betrag-Satz-Ermäßigt-1' gross at 10 %" in words and "'Notiz' not read" in words
+    assert "Row 10 is not signed: the total of 3 sales above." in words
+    assert "1238,50 1234,50 at 20 % 4,00 at 10 %" in words
+    assert words.endswith("20 % 1230,90 10 % 4,00 together 1234,90")
     assert cli("status", "--json").lines[0]["receipts"] == 1 and not (tmp_path / "qr").exists()
+
+
+def test_a_refusal_explains_the_file_too(refusal):
+    words = " ".join(refusal("Nr;20%;Trinkgeld\n1;4,20;0,50\nSumme;4,20;0,50\n").split())
+    assert "'Nr' number '20%' gross at 20 % 'Trinkgeld' not read Row 3 is not signed: the total of 1 sale" in words
+
+
+def test_a_run_shows_a_bar_at_a_terminal_and_ends_with_its_totals(cli, tmp_path, monkeypatch):
+    (tmp_path / "sales.csv").write_text("Nr;Text;Satz;Betrag\n1;Tee;19;3,00\n1;Brot;4,9;2,00\n2;Tee;19;3,00\n")
+    monkeypatch.setattr("click._termui_impl.isatty", lambda _: True)
+    monkeypatch.setattr("rksv.cli.windows.is_terminal", lambda _: True)
+    words = " ".join(cli("sign", "sales.csv").stderr.split())
+    assert "####] 2/2" in words and words.endswith("19 % 6,00 4.9 % 2,00 together 8,00")
 
 
 def test_running_a_file_again_resumes_it_unless_told_otherwise(cli, tmp_path):

@@ -1,0 +1,218 @@
+"""What the cells of one row say, before anything is known of its neighbours."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from datetime import datetime
+from decimal import Decimal
+from functools import reduce
+
+from rksv._internal.text import quoted
+from rksv.batch import items, words
+from rksv.batch.columns import Column
+from rksv.batch.notation import Cell, Notation
+from rksv.errors import InputError
+from rksv.receipt import ids
+from rksv.receipt.amounts import FIELDS, NO_AMOUNTS, Cents, field_of_rate, to_cents, to_euros
+from rksv.receipt.lines import RATES, Line
+from rksv.receipt.model import Kind
+from rksv.receipt.sale import SALE_KINDS
+from rksv.receipt.taxes import RATE_OF_FIELD, SPECIAL
+
+_ROUNDED = re.compile(r"[0-9][.,][0-9]+E\+[0-9]+")
+_FIELD_OF_RATE = {rate: field_of_rate(rate) for rate in RATES}
+#: Stands for an item's text where the table has none. Such a line is counted, but not stored.
+NO_TEXT = "?"
+
+
+class BadRow(InputError):
+    """``args`` are the causes, each with its column."""
+
+    def __str__(self) -> str:
+        return "; ".join(self.args)
+
+
+class Row:
+    """A row of a table or a JSON object. It may be a sale, an item of one, a total or a remark."""
+
+    kind: Kind | None = None
+    number: str | None = None
+    reference: str | None = None
+    #: An order's or a transaction's id, which is the reference if there is no other key.
+    id: str | None = None
+    time: datetime | None = None
+    text: str | None = None
+    #: None unless it has money at a known rate.
+    cents: Cents | None = None
+    #: Money at no rate, which must be the sum of the row, of its receipt, or of other rows.
+    totals: tuple[tuple[Column, int], ...] = ()
+    lines: Sequence[Line] = ()
+    #: Those of a JSON object, which is a whole sale.
+    stored_lines: str | None = None
+    #: The cells that do not go into the receipt.
+    others: tuple[tuple[Column, Cell], ...] = ()
+    #: What is wrong with it if it is a sale.
+    faults: tuple[str, ...] = ()
+    after_gap = False
+
+    def __init__(self, place: int, columns: Sequence[Column], cells: Sequence[Cell]) -> None:
+        self.place = place
+        self.columns = columns
+        self.cells = cells
+
+    @property
+    def key(self) -> str | None:
+        return self.number or self.reference or self.id
+
+    @property
+    def gross(self) -> int | None:
+        return sum(self.cents) if self.cents is not None else self.totals[0][1] if self.totals else None
+
+    def filled(self) -> list[tuple[Column, str | Decimal]]:
+        return [(column, cell) for column, cell in zip(self.columns, self.cells, strict=False) if cell is not None]
+
+
+def identifier(cell: str | Decimal) -> str:
+    text = str(cell)
+    if "E+" in text and _ROUNDED.fullmatch(text):
+        raise InputError(f"{quoted(text)} has been rounded by a spreadsheet; format that column as text")
+    return text[:-2] if text.endswith(".0") and text[:-2].isdigit() else text
+
+
+def read_row(place: int, columns: Sequence[Column], cells: Sequence[Cell], notation: Notation, of_items: bool) -> Row:
+    row = Row(place, columns, cells)
+    cents: list[int] | None = None
+    later: list[tuple[Column, str | Decimal]] = []
+    when: list[tuple[Column, str | Decimal]] = []
+    for column, cell in zip(columns, cells, strict=False):
+        if cell is None:
+            continue
+        role = column.role
+        try:
+            if role == "gross":
+                amount = notation.cents(cell)
+                cents = cents or [0, 0, 0, 0, 0]
+                cents[column.field] += amount
+            elif role == "reference":
+                row.reference = ids.check_reference(identifier(cell))
+            elif role == "number":
+                row.number = ids.check_number(identifier(cell))
+            elif role == "kind" or role == "flag":
+                row.kind = _kind(column, str(cell), row.kind)
+            elif role == "text":
+                row.text = str(cell)
+                if not of_items:
+                    row.others += ((column, cell),)
+            elif role == "unread" or role == "ignored":
+                row.others += ((column, cell),)
+            elif role == "time":
+                when.append((column, cell))
+            elif role == "date":
+                when.insert(0, (column, cell))
+            elif role == "id":
+                row.id = ids.check_reference(identifier(cell))
+            elif role == "total":
+                row.totals += ((column, notation.cents(cell)),)
+            else:
+                later.append((column, cell))
+        except InputError as error:
+            row.faults += (f"column {quoted(column.name)}: {error}",)
+    if cents is not None:
+        row.cents = tuple(cents)
+    if when:
+        try:
+            row.time = notation.time(*(cell for _, cell in when))
+        except InputError as error:
+            row.faults += (f"column {' and '.join(quoted(column.name) for column, _ in when)}: {error}",)
+    if later:
+        try:
+            (_read_item if of_items else _read_net_and_tax)(row, later, notation)
+        except InputError as error:
+            row.faults += (str(error),)
+    return row
+
+
+def _kind(column: Column, cell: str, so_far: Kind | None) -> Kind | None:
+    kind = words.kind_of(cell)
+    if column.role == "flag" and kind is None:
+        if cell.casefold() in words.NO:
+            return so_far
+        if cell.casefold() not in words.YES:
+            raise InputError(f"{quoted(cell)} is neither yes nor no")
+        kind = words.kind_of(re.sub("^ist?", "", words.simplified(column.name)))
+    if kind is None:
+        raise InputError(f"the kind {quoted(cell)} is none of {', '.join(SALE_KINDS)}")
+    if so_far not in (None, "sale", kind) and kind != "sale":
+        raise InputError(f"it cannot be both {so_far} and {kind}")
+    return so_far if kind == "sale" and so_far else kind
+
+
+def _read_item(row: Row, cells: list[tuple[Column, str | Decimal]], notation: Notation) -> None:
+    figures: dict[str, Decimal] = {}
+    rate = unit = None
+    for column, cell in cells:
+        role = column.role
+        try:
+            if role == "rate":
+                rate = items.rate_of(str(cell))
+            elif role == "unit":
+                unit = str(cell)
+            elif role == "quantity" and not str(cell).isdigit() and (parts := items.QUANTITY.fullmatch(str(cell))):
+                figures[role] = notation.number(cell if isinstance(cell, Decimal) else parts[1])
+                unit = unit or parts[2]
+            elif role == "amount":
+                figures[role] = to_euros(amount := notation.cents(cell))
+                amount_column = column
+            else:
+                figures[role] = notation.number(
+                    str(cell).rstrip("% ") if role == "discount" and "%" in str(cell) else cell
+                )
+        except InputError as error:
+            row.faults += (f"column {quoted(column.name)}: {error}",)
+    if rate is None:
+        if "amount" in figures:
+            row.totals = ((amount_column, amount), *row.totals)
+        elif not row.totals and figures.keys() in ({"price"}, {"net", "tax"}):  # where else would a total stand
+            row.totals = ((cells[0][0], to_cents(reduce(items.EXACT.add, figures.values()))),)
+        elif not row.totals and figures.keys() - {"quantity"} and not row.faults:
+            raise InputError("it has no VAT rate")
+        return
+    if row.totals:
+        figures["total"] = to_euros(row.totals[0][1])
+    if len(figures) < sum(column.role not in ("rate", "unit") for column, _ in cells) + bool(row.totals):
+        return  # a figure could not be read, and that is said
+    line = items.line_of(row.text or NO_TEXT, rate, unit, figures)
+    cents = list(NO_AMOUNTS)
+    cents[_FIELD_OF_RATE[rate]] = to_cents(line.amount)
+    row.lines, row.cents = (line,), tuple(cents)
+
+
+def _read_net_and_tax(row: Row, cells: list[tuple[Column, str | Decimal]], notation: Notation) -> None:
+    """Of a table with columns for each rate."""
+    by_rate: dict[str, dict[str, Decimal]] = {}
+    for column, cell in cells:
+        try:
+            by_rate.setdefault(column.rate, {})[column.role] = notation.number(cell)
+        except InputError as error:
+            raise InputError(f"column {quoted(column.name)}: {error}") from None
+    overall = by_rate.pop("", None)
+    cents = list(row.cents or NO_AMOUNTS)
+    for rate, figures in by_rate.items():
+        field = field_of_rate(rate)
+        own = [
+            cell
+            for each, cell in row.filled()
+            if each.role == "gross" and each.field == field and each.rate in ("", rate)
+        ]
+        given = to_euros(sum(map(notation.cents, own))) if own else None
+        gross = items.gross_of(rate, given, figures.get("net"), figures.get("tax"))
+        cents[field] += 0 if own else to_cents(gross)
+        row.cents = tuple(cents)
+    if overall:
+        taxes = [
+            each * float(rate) / (100 + float(rate))
+            for each, rate in zip(cents, RATE_OF_FIELD, strict=True)
+            if rate != SPECIAL
+        ]
+        items.check_net_and_tax(sum(cents), None if cents[FIELDS.index(SPECIAL)] else sum(taxes), overall)
