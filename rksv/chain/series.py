@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 from rksv.receipt.ids import series_value
 
-#: A given number that is further ahead than this, such as a scanned barcode, does not move the series.
-MAX_JUMP = 1_000_000
+#: A given number that is further ahead than this and looks like a barcode does not move the series.
+_MAX_JUMP = 1_000_000
+_LONG_BARCODE, _EAN_8 = 12, 8
 
 
 class Series(NamedTuple):
@@ -21,11 +22,19 @@ class Series(NamedTuple):
         value = series_value(number)
         if value < self.next_number:
             return self
-        if given and value > self.next_number + MAX_JUMP and value != self.last_far + 1:
+        if given and self._is_far(number, value) and value != self.last_far + 1:
             return Series(self.next_number, min(self.first_far or value, value), max(self.last_far, value))
         if self.first_far > value + 1:
             return Series(value + 1, self.first_far, self.last_far)
         return Series(max(value, self.last_far) + 1)
+
+    def _is_far(self, number: str, value: int) -> bool:
+        """Eight digits are also a year and a count, so they need a barcode's check digit and a series in use."""
+        if value <= self.next_number + _MAX_JUMP:
+            return False
+        if len(number) == _EAN_8 and self.next_number > 1:
+            return sum(int(digit) * weight for digit, weight in zip(number, (3, 1) * 4, strict=True)) % 10 == 0
+        return len(number) >= _LONG_BARCODE
 
     def has_seen(self, number: str) -> bool:
         value = series_value(number)

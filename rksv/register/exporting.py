@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
 from datetime import date
-from io import TextIOBase
+from io import IOBase, TextIOBase
 from itertools import combinations
 from os import PathLike
 from typing import IO
@@ -32,6 +32,8 @@ def _writing(target: Target, private: bool = False) -> AbstractContextManager[IO
         return files.write_atomically(target, private=private)
     if isinstance(target, TextIOBase) or not hasattr(target, "write"):
         raise InputError(f"an export goes to a path or a file opened with 'wb', not to {type(target).__name__}")
+    if isinstance(target, IOBase) and (target.closed or not target.writable()):
+        raise InputError("the file for the export is closed, or was not opened with 'wb'")
     return nullcontext(target)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import glob
+import logging
 import os
 import shutil
 from contextlib import closing, suppress
@@ -20,7 +21,9 @@ from rksv.stores.contract import NotOurs, Store
 from rksv.stores.holding import guarded
 from rksv.stores.ledger import Ledger
 from rksv.stores.sqlite import is_open_here
-from rksv.stores.sqlite_files import COMPANIONS, aside_folder, is_open_elsewhere
+from rksv.stores.sqlite_files import COMPANIONS, aside_folder, has_lost_its_log, is_open_elsewhere
+
+log = logging.getLogger("rksv")
 
 
 @guarded
@@ -58,7 +61,10 @@ def _restore_file(source: Store, path: str) -> list[str]:
     if is_open_here(path) or is_open_elsewhere(path):
         raise StoreError(f"the store {printable(path)} is in use; stop its tills first")
     # Before SQLite touches anything: it folds the log into the file, whether or not they belong together.
+    os.makedirs(os.path.dirname(path), exist_ok=True)
     saved = _save(path)
+    if has_lost_its_log(path):
+        log.warning("the store's log was deleted or emptied, so its last receipts may be missing")
     if _is_sound(path, saved):
         os.unlink(saved)  # the log stays for now: SQLite passes over all that follows a damaged place in it
         with closing(open_store(path)) as target, closing(Remains(_set_aside(path))) as found:
@@ -76,6 +82,8 @@ def _restore_file(source: Store, path: str) -> list[str]:
         with suppress(FileNotFoundError):
             os.unlink(path + suffix)
     files.sync_directory(path)
+    if saved:
+        log.warning("the damaged files are kept in %s", printable(os.path.dirname(saved)))
     return lost
 
 
@@ -128,7 +136,10 @@ def _take_rights(path: str, draft: str) -> None:
 
 
 def _result(store: Path, lost: list[str]) -> dict[str, int]:
-    counts, problems = {}, [f"{quoted(each)} is in no backup, and its receipts cannot be read" for each in lost]
+    counts, problems = (
+        {},
+        [f"{quoted(each)} is in no backup and too damaged to read; import its latest export" for each in lost],
+    )
     with closing(open_store(store)) as restored:
         for register_id in restored.register_ids():
             ledger = Ledger(restored, register_id)

@@ -21,11 +21,12 @@ from rksv.register.copying import add_missing_notes
 from rksv.stores import remains
 from rksv.stores.contract import Note, Store, UnitRow
 from rksv.stores.holding import guarded
-from rksv.stores.ledger import MISSING_TOPIC, Ledger, Mark, Roles, roles_from_json
+from rksv.stores.ledger import MISSING_TOPIC, Assignment, Ledger, Mark, Roles, roles_from_json
 
 _UNREADABLE = (ValueError, TypeError, IndexError, KeyError, AttributeError, InputError)
 _NOTHING = type(None)
 _REGISTER_ROW, _JOURNAL_ROW = (_NOTHING, str, str, int, str, str), (int, int, int, str, str, str, str)
+_NO_RECEIPT = Mark(0, "")
 _UNIT_ROWS = ((int, str, str, str), (int, str, str, _NOTHING))
 
 
@@ -34,13 +35,15 @@ class _Found:
     """The newest state of a register in one file and its log."""
 
     setup: Setup
+    #: The empty one if it cannot be read.
     head: Head
-    roles: Roles
+    roles: Roles | None = None
 
 
 @dataclass
 class _Slot:
     register: _Found | None = None
+    last: Mark = _NO_RECEIPT
     units: list[UnitRow] = field(default_factory=list)
     notes: dict[int, Note] = field(default_factory=dict)
 
@@ -57,6 +60,8 @@ class Remains:
         self._receipts = sqlite3.connect("")
         self._receipts.execute("CREATE TABLE found (link TEXT, jws TEXT, entry TEXT, PRIMARY KEY (link, jws))")
         self.slots: list[_Slot] = []
+        #: Of the start receipts, since a register's own row may be beyond reading.
+        self.register_ids: set[str] = set()
         for path in paths:
             slots: dict[int, _Slot] = {}
             for row in remains.rows_in(path):
@@ -72,15 +77,20 @@ class Remains:
         shape = tuple(map(type, row.values))
         if row.rowid is None:
             entry = Entry(*row.values[1:])
-            link = codes.fields_of(codes.payload_of(entry.jws)).link
-            self._receipts.execute("REPLACE INTO found VALUES (?, ?, ?)", (link, entry.jws, json.dumps(entry)))
+            fields = codes.fields_of(codes.payload_of(entry.jws))
+            self._receipts.execute("REPLACE INTO found VALUES (?, ?, ?)", (fields.link, entry.jws, json.dumps(entry)))
+            slot = slots.setdefault(row.values[0], _Slot())
+            slot.last = max(slot.last, Mark(entry.position, codes.link(entry.jws)))
+            if entry.position == 1:
+                self.register_ids.add(fields.register)
         elif shape == _REGISTER_ROW:
             _, register_id, key, size, signers, state = row.values
             setup = Setup(register_id, counter.parse_key(key), counter.check_size(size))
-            found, slot = (
-                _Found(setup, Head.from_json(state), roles_from_json(signers)),
-                slots.setdefault(row.rowid, _Slot()),
-            )
+            found, slot = _Found(setup, setup.empty_head()), slots.setdefault(row.rowid, _Slot())
+            with suppress(*_UNREADABLE):
+                found.head = Head.from_json(state)
+            with suppress(*_UNREADABLE):
+                found.roles = roles_from_json(signers)
             if slot.register is None or slot.register.head.position <= found.head.position:
                 slot.register = found
         elif shape in _UNIT_ROWS:
@@ -110,16 +120,14 @@ class Remains:
 
 def salvage(found: Remains, store: Store, *, new_registers: bool) -> list[str]:
     """Returns the registers of which nothing could be brought back."""
-    lost = []
     for slot in sorted(found.slots, key=lambda slot: -slot.register.head.position if slot.register else 0):
         assert slot.register is not None
         setup = slot.register.setup
         row = store.find_register(setup.register)
         if new_registers if row is None else counter.parse_key(row.aes_key) == setup.aes_key:
             _continue(found, slot, slot.register, store)
-            if not store.find_register(setup.register):
-                lost.append(setup.register)
-    return lost
+    known = found.register_ids | {slot.register.setup.register for slot in found.slots if slot.register}
+    return sorted(known - set(store.register_ids())) if new_registers else []
 
 
 def _continue(found: Remains, slot: _Slot, known: _Found, store: Store) -> None:
@@ -145,22 +153,26 @@ def _append(found: Remains, slot: _Slot, known: _Found, store: Store, end: float
             except _UNREADABLE:
                 break
             entries.append(entry)
+            serial = entry.serial
         if ledger is None and not len(entries):
             return
         if ledger is None:
-            ledger = Ledger.add(store, known.setup, known.roles, slot.units, entries, head)
+            ledger = Ledger.add(
+                store, known.setup, known.roles or Roles(Assignment(serial, None)), slot.units, entries, head
+            )
         elif len(entries):
             for unit in slot.units:
                 store.add_unit(ledger.slot, unit)
             ledger.append(entries, head)
-            if set(known.roles.serials()) <= ledger.units().keys():
+            if known.roles and set(known.roles.serials()) <= ledger.units().keys():
                 ledger.write_roles(known.roles)
         if head.position >= known.head.position:
             add_missing_notes(ledger, (note for _, note in sorted(slot.notes.items())))
         if len(entries):
             _audit(ledger, start.position, head.position)
-        if head.position < known.head.position:
-            mark = json.dumps(Mark(known.head.position, known.head.link))
+        last = Mark(known.head.position, known.head.link) if known.head.position else slot.last
+        if head.position < last.position:
+            mark = json.dumps(last)
             if not (earlier := store.value(MISSING_TOPIC, register_id)) or json.loads(earlier) < json.loads(mark):
                 store.swap(MISSING_TOPIC, register_id, earlier, mark)
 

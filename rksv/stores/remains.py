@@ -11,9 +11,9 @@ from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from typing import Any, BinaryIO, NamedTuple
 
-#: SQLite's default, which a store keeps.
-_PAGE_SIZE = 4096
-_LOG_HEADER, _FRAME_HEADER, _FILE_HEADER = 32, 24, 100
+from rksv.stores.sqlite_files import FRAME_HEADER, LOG_HEADER, PAGE_SIZE
+
+_FILE_HEADER = 100
 _INDEX_INTERIOR, _INDEX_LEAF, _TABLE_LEAF = 2, 10, 13
 _INTEGER_SIZES = {1: 1, 2: 2, 3: 3, 4: 4, 5: 6, 6: 8}
 #: Shorter entries of an index cannot hold a receipt.
@@ -33,7 +33,7 @@ class _Place(NamedTuple):
 
     def read(self) -> bytes:
         self.file.seek(self.offset)
-        return self.file.read(_PAGE_SIZE)
+        return self.file.read(PAGE_SIZE)
 
 
 def rows_in(path: str) -> Iterator[Row]:
@@ -42,7 +42,7 @@ def rows_in(path: str) -> Iterator[Row]:
         pages: list[tuple[int, _Place]] = []
         with suppress(FileNotFoundError):
             main = stack.enter_context(open(path, "rb"))
-            offsets = range(0, os.path.getsize(path), _PAGE_SIZE)
+            offsets = range(0, os.path.getsize(path), PAGE_SIZE)
             pages += [(number, _Place(main, offset)) for number, offset in enumerate(offsets, 1)]
         with suppress(FileNotFoundError):
             pages += _frames(stack.enter_context(open(path + "-wal", "rb")))
@@ -53,11 +53,11 @@ def rows_in(path: str) -> Iterator[Row]:
 
 def _frames(log: BinaryIO) -> list[tuple[int, _Place]]:
     """A log is reused from its start, so the frames with another salt than the header's are the older ones."""
-    salt, frames = log.read(_LOG_HEADER)[16:24], []
-    for offset in range(_LOG_HEADER, os.fstat(log.fileno()).st_size - _PAGE_SIZE, _FRAME_HEADER + _PAGE_SIZE):
+    salt, frames = log.read(LOG_HEADER)[16:24], []
+    for offset in range(LOG_HEADER, os.fstat(log.fileno()).st_size - PAGE_SIZE, FRAME_HEADER + PAGE_SIZE):
         log.seek(offset)
-        header = log.read(_FRAME_HEADER)
-        frames.append((header[8:16] == salt, _number(header, 0, 4), _Place(log, offset + _FRAME_HEADER)))
+        header = log.read(FRAME_HEADER)
+        frames.append((header[8:16] == salt, _number(header, 0, 4), _Place(log, offset + FRAME_HEADER)))
     return [(number, place) for _, number, place in sorted(frames, key=lambda frame: frame[0])]
 
 
@@ -76,11 +76,11 @@ def _varint(data: bytes, at: int) -> tuple[int, int]:
 
 
 def _rows_of(page: bytes, start: int, pages: dict[int, _Place]) -> Iterator[Row]:
-    kind = page[start] if len(page) == _PAGE_SIZE else None
+    kind = page[start] if len(page) == PAGE_SIZE else None
     if kind not in (_INDEX_INTERIOR, _INDEX_LEAF, _TABLE_LEAF):
         return
     pointers = start + (12 if kind == _INDEX_INTERIOR else 8)
-    for pointer in range(pointers, min(pointers + 2 * _number(page, start + 3, 2), _PAGE_SIZE), 2):
+    for pointer in range(pointers, min(pointers + 2 * _number(page, start + 3, 2), PAGE_SIZE), 2):
         with suppress(IndexError, KeyError, ValueError):
             size, at = _varint(page, _number(page, pointer, 2) + (4 if kind == _INDEX_INTERIOR else 0))
             rowid, at = _varint(page, at) if kind == _TABLE_LEAF else (None, at)
@@ -89,14 +89,14 @@ def _rows_of(page: bytes, start: int, pages: dict[int, _Place]) -> Iterator[Row]
 
 
 def _payload(page: bytes, at: int, size: int, is_table: bool, pages: dict[int, _Place]) -> bytes:
-    most = _PAGE_SIZE - 35 if is_table else (_PAGE_SIZE - 12) * 64 // 255 - 23
+    most = PAGE_SIZE - 35 if is_table else (PAGE_SIZE - 12) * 64 // 255 - 23
     if size <= most:
         return page[at : at + size]
-    least = (_PAGE_SIZE - 12) * 32 // 255 - 23
-    fitting = least + (size - least) % (_PAGE_SIZE - 4)
+    least = (PAGE_SIZE - 12) * 32 // 255 - 23
+    fitting = least + (size - least) % (PAGE_SIZE - 4)
     local = fitting if fitting <= most else least
     parts, following = [page[at : at + local]], _number(page, at + local, 4)
-    for _ in range(local, size, _PAGE_SIZE - 4):
+    for _ in range(local, size, PAGE_SIZE - 4):
         overflow = pages[following].read()
         parts.append(overflow[4:])
         following = _number(overflow, 0, 4)

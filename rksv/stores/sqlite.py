@@ -15,7 +15,7 @@ from rksv.receipt.model import Entry
 from rksv.stores import sharing
 from rksv.stores.contract import NotOurs, Store
 from rksv.stores.sqlite_connection import SqliteConnection, connect, is_writable
-from rksv.stores.sqlite_files import COMPANIONS, identity, is_open_elsewhere, set_aside
+from rksv.stores.sqlite_files import identity, is_open_elsewhere
 
 _INSERT = f"INSERT INTO rksv_receipts VALUES (%d{', ?' * len(Entry._fields)})"
 
@@ -68,7 +68,10 @@ class SqliteStore(Store):
         if os.path.exists(log) and not os.path.exists(self.path) and os.path.getsize(log):
             if is_open_elsewhere(self.path):
                 raise StoreError(f"the store {self.name} was deleted or moved while another process has it open")
-            set_aside(self.path, COMPANIONS)
+            raise StoreError(
+                f"the store {self.name} is gone, but its log is left and may hold the last receipts. `rksv restore`"
+                f" puts them together with a backup. To begin anew, first move {self.name}-wal away"
+            )
         with suppress(FileExistsError, IsADirectoryError):
             files.create_file(self.path, private=True).close()
             files.sync_directory(self.path)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import pathlib
 import shutil
@@ -20,6 +21,7 @@ from rksv.stores.holding import Lock, depth, grace, guarded, hold, holds, unwind
 from rksv.stores.sharing import Shared
 from rksv.stores.sqlite_files import StoreFiles, aside_folder, identity
 
+log = logging.getLogger("rksv")
 T = TypeVar("T")
 #: Writers take this turn, so no commit ever runs beside a checkpoint, which SQLite's WAL-reset bug needs.
 _WRITING = 0
@@ -190,7 +192,7 @@ class SqliteConnection(Shared):
         """Raises unless what is written now can be found by whoever opens the store next."""
         self._take()
         if self._files and (change := self._call(self._change, self._files)):
-            self._stop(f"{change} while the store was open, so its registers have stopped", save=True)
+            self._stop(f"{change} while the store was open, so its registers have stopped")
             raise StoreError(self.problem)
 
     def _change(self, watched: StoreFiles) -> str | None:
@@ -198,14 +200,16 @@ class SqliteConnection(Shared):
             return None
         if missing := watched.missing():
             return f"{printable(missing)} was deleted, moved or replaced"
+        if watched.is_log_cut():
+            return f"{printable(self.path)}-wal was emptied"
         return f"{printable(self.path)} was overwritten" if watched.is_overwritten() else None
 
-    def _stop(self, problem: str, save: bool) -> None:
+    def _stop(self, problem: str) -> None:
         self.problem = problem
         self._roll_back()
         try:
             if self._files and self._change(self._files):
-                self.problem += self._rescue(self._files, save)
+                self.problem += self._rescue(self._files)
             elif self._files:
                 self._files.let_go()
         except (sqlite3.Error, OSError) as error:
@@ -215,21 +219,23 @@ class SqliteConnection(Shared):
             if self._files:
                 self._files.close()
 
-    def _rescue(self, watched: StoreFiles, save: bool) -> str:
+    def _rescue(self, watched: StoreFiles) -> str:
         """The handles still reach what has lost its name. Says where the receipts are now."""
         if watched.is_overwritten():
             copy = shutil.copy(self.path + "-wal", self._refuge())
             return f". The log with the last receipts is saved as {printable(copy)}; `rksv restore` reads it"
         self._db.execute(f"PRAGMA busy_timeout = {grace() * 1000:.0f}")
-        if watched.is_deleted() and not save:
-            self._db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
-            return ""
         if not self.lock_of(_WRITING).is_mine():
             with suppress(StoreError):
                 watched.take_turn(_WRITING)
-        is_left_in_log = self._db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]
-        if not (watched.is_deleted() or is_left_in_log):
-            return ". All receipts are now in the store's main file; open that anew"
+        if not watched.is_log_cut():
+            # Beside another file of this name the log stays full, so that nobody opens that file unwarned.
+            mode = "FULL" if watched.is_displaced() and os.path.exists(self.path) else "TRUNCATE"
+            is_left_in_log = self._db.execute(f"PRAGMA wal_checkpoint({mode})").fetchone()[0]
+            if not (watched.is_displaced() or is_left_in_log):
+                return ". All receipts are now in the store's main file; open that anew"
+            if not (watched.is_deleted() or is_left_in_log or os.path.isdir(os.path.dirname(self.path))):
+                return ". All receipts are now in the store's main file; open that where its folder has been moved to"
         copy = os.path.join(self._refuge(), os.path.basename(self.path))
         with closing(sqlite3.connect(copy)) as target:
             self._db.backup(target)
@@ -251,4 +257,6 @@ class SqliteConnection(Shared):
     def close(self) -> None:
         if not self.problem:
             self._lock.take()
-            self._stop(f"the store {self._name} has been closed", save=False)
+            self._stop(closed := f"the store {self._name} has been closed")
+            if self.problem != closed:
+                log.warning("a file was deleted, moved or replaced before %s", self.problem)

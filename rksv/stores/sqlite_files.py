@@ -5,11 +5,11 @@ from __future__ import annotations
 import os
 import struct
 import time
+from collections.abc import Callable
 from contextlib import closing, suppress
 from functools import partial
 from itertools import count
 
-from rksv._internal import files
 from rksv._internal.text import printable
 from rksv.errors import StoreError
 from rksv.stores import byte_locks
@@ -24,6 +24,10 @@ _TURNS = _PRESENT + 2
 _SQLITE_SHARED, _SQLITE_INDEX_IN_USE = (2**30 + 2, 510), 128
 #: Where the header has ``user_version``. Each store gets a random one, which tells it from its backups.
 _MARK_AT = 60
+#: Of the log's index: whether it is set up, how many pages the log holds, and how many of them are in the file too.
+_INDEX_HEADER = struct.Struct("=12x?3xI76xI")
+#: In bytes. A store keeps SQLite's default size of a page.
+LOG_HEADER, FRAME_HEADER, PAGE_SIZE = 32, 24, 4096
 _GATE_PAUSE = 0.005
 _SETTLING_SECONDS = 2.0
 
@@ -42,16 +46,6 @@ def aside_folder(path: str) -> str:
         with suppress(FileExistsError):
             os.mkdir(folder := f"{path}.set-aside-{number}", 0o700)
             break
-    return folder
-
-
-def set_aside(path: str, suffixes: tuple[str, ...]) -> str:
-    folder = aside_folder(path)
-    for suffix in suffixes:
-        with suppress(FileNotFoundError):
-            os.rename(path + suffix, os.path.join(folder, os.path.basename(path) + suffix))
-    files.sync_directory(os.path.join(folder, "any"))
-    files.sync_directory(folder)
     return folder
 
 
@@ -90,6 +84,29 @@ def _mark_in_log(path: str) -> bytes | None:
     return start[-4:] if is_header and start[56:62] == b"SQLite" else None
 
 
+def _is_log_cut(path: str, read_index: Callable[[int, int], bytes]) -> bool:
+    """Whether the index knows of pages that were only in the log, and the log is too short to hold them."""
+    header = read_index(0, _INDEX_HEADER.size)
+    is_set_up, frames, folded = _INDEX_HEADER.unpack(header.ljust(_INDEX_HEADER.size, b"\0"))
+    if not is_set_up or folded >= frames:
+        return False
+    try:
+        size = os.stat(path + "-wal").st_size
+    except FileNotFoundError:
+        size = 0
+    # Asked again, since another process may have folded the log in meanwhile.
+    return size < LOG_HEADER + frames * (FRAME_HEADER + PAGE_SIZE) and header == read_index(0, _INDEX_HEADER.size)
+
+
+def has_lost_its_log(path: str) -> bool:
+    """Only for a store that this process does not have open."""
+    try:
+        with closing(byte_locks.LockableFile(path + "-shm")) as index:
+            return _is_log_cut(path, index.read)
+    except (FileNotFoundError, PermissionError):
+        return False
+
+
 class StoreFiles:
     """Close it only after the connection: closing a handle ends the locks that SQLite has on the file."""
 
@@ -117,6 +134,11 @@ class StoreFiles:
             raise StoreError(
                 f"the store {name} was replaced, and the log beside it belongs to the earlier file. That log may"
                 " hold the last receipts, so delete nothing; `rksv restore` puts them together with a backup"
+            )
+        if self._main.stat().st_size and has_lost_its_log(self.path):
+            raise StoreError(
+                f"the log of the store {name} was deleted or emptied, and the last receipts were in it. Put it back"
+                f" if you can, or run `rksv restore`. If they do not matter, delete {name}-shm too"
             )
 
     def _is_split(self) -> bool:
@@ -150,8 +172,17 @@ class StoreFiles:
         self._size = max(before, size)
         return size < before or self._main.read(_MARK_AT, 4) != self._mark
 
+    def is_log_cut(self) -> bool:
+        """A log that has only lost its name is still whole."""
+        if self._index is None or not _is_log_cut(self.path, self._index.read):
+            return False
+        return identity(self.path + "-wal") == self._identities["-wal"]
+
     def is_deleted(self) -> bool:
         return not self._main.stat().st_nlink
+
+    def is_displaced(self) -> bool:
+        return identity(self.path) != self._identities[""]
 
     def missing(self) -> str | None:
         """The first file that is no longer the one that was opened."""

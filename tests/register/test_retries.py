@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rksv import ConflictError, InputError, Register, Sale
-from rksv.chain.series import MAX_JUMP, Series
+from rksv.chain.series import Series
 from support.checks import assert_sound
 
 BARCODE = "9001234567896"
@@ -70,11 +70,19 @@ def test_a_barcode_as_a_number_does_not_move_the_series(register, store):
     assert len(assert_sound(store)) == 7
 
 
-def test_a_tills_own_long_series_is_followed_from_its_second_number(register):
-    assert numbers(register, 20260001, 20260002, None)[-1] == "20260003"
+@pytest.mark.parametrize(
+    "given", [[20250001], [90311017], [None, 20250001], [None, 2025000001], [None, 202512230001, 202512230002]]
+)
+def test_a_tills_own_long_series_is_followed(register, given):
+    assert numbers(register, *given, None)[-1] == str(given[-1] + 1)
 
 
-@given(st.lists(st.none() | st.builds(lambda a, b: a * MAX_JUMP + b, st.integers(0, 4), st.integers(1, 6))))
+@given(
+    st.lists(
+        st.none()
+        | st.builds(lambda a, b: a + b, st.sampled_from([0, 90311014, 10**9, 10**12, 10**13]), st.integers(1, 6))
+    )
+)
 def test_the_series_never_gives_a_number_that_is_taken(script):
     series, taken = Series(1), set()
     for number in script:

@@ -180,6 +180,23 @@ def test_a_damaged_register_does_not_keep_the_others_from_being_saved(cli, damag
     assert [receipts("copy.db", name) for name in "AC"] == [receipts("shop.db", name) for name in "AC"]
 
 
+@pytest.mark.parametrize("column", ["state", "signers", "aes_key"])
+def test_a_damaged_register_that_is_in_no_backup_is_brought_back_or_named(cli, column):
+    for name in "AB":
+        Register.create("shop.db", name).close()
+        sell("shop.db", 3, name)
+    before = receipts("shop.db", "B")
+    execute("shop.db", f"UPDATE rksv_registers SET {column} = '{{' WHERE id = 'B'")
+    execute("shop.db", "VACUUM")
+    cli("backup", "copy.db", "--store", "shop.db", status=4)
+    said = cli("restore", "copy.db", "--store", "shop.db", status=4 * (column == "aes_key")).stderr
+    assert "shop.db.set-aside-1" in said
+    if column == "aes_key":
+        assert "'B' is in no backup" in said
+    else:
+        assert receipts("shop.db", "B") == before and sell("shop.db", 1, "B")[0].number == "4"
+
+
 def test_a_backup_is_extended_and_never_follows_a_store_that_has_gone_back(store):
     Register.create(store, "K").close()
     rksv.backup(store, "old.db")

@@ -14,6 +14,7 @@ import rksv
 from rksv import Register, Sale, StoreError
 from support import run
 from support.checks import assert_sound
+from support.databases import execute
 from support.till import Till
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="Windows does not let an open file go")
@@ -69,7 +70,6 @@ def test_a_till_stops_and_saves_the_receipts_of_a_file_that_is_gone(till, mishap
     saved = re.search("saved in (.*); give that to", till.try_to_sell()["message"])[1]
     till.crash()
     assert sold(saved) == till.acknowledged
-    os.makedirs("till", exist_ok=True)
     assert rksv.restore(saved, STORE) == {"K": 6}
     assert sold(STORE) == till.acknowledged
 
@@ -131,11 +131,53 @@ def test_a_backup_copied_into_place_after_a_crash_is_refused_until_it_is_restore
     assert sold(STORE) == till.acknowledged
 
 
-def test_a_new_store_does_not_destroy_the_log_of_a_lost_one(till):
+def test_no_new_chain_is_begun_beside_the_log_of_a_lost_store(till):
     till.crash()
     os.unlink(STORE)
-    Register.create(STORE, "OTHER").close()
-    assert rksv.restore("backup.db", STORE) == {"OTHER": 1, "K": 6}
+    with pytest.raises(StoreError, match=r"log.*`rksv restore`"):
+        Register.create(STORE, "K")
+    assert rksv.restore("backup.db", STORE) == {"K": 6}
+
+
+@pytest.mark.parametrize("mishap", [lambda: [path.unlink() for path in Path("till").iterdir()], replace])
+def test_a_till_that_ends_without_another_sale_saves_a_store_that_is_gone(till, mishap):
+    mishap()
+    till.end()
+    assert rksv.restore("backup.db", STORE) == {"K": 6}
+
+
+@pytest.mark.parametrize("keeps_old", [False, True])
+def test_a_till_that_is_restarted_does_not_sell_on_the_copy_that_stopped_it(till, keeps_old):
+    if keeps_old:
+        os.rename(STORE, "old.db")
+    replace()
+    assert "error" in till.try_to_sell()
+    till.end()
+    with pytest.raises(StoreError, match="`rksv restore`"):
+        Register.open(STORE)
+    assert rksv.restore("backup.db", STORE) == {"K": 6}
+
+
+def test_a_log_that_is_emptied_stops_the_till_and_whoever_comes_next(till):
+    os.truncate(STORE + "-wal", 0)
+    assert "was emptied" in till.try_to_sell()["message"]
+    till.end()
+    with pytest.raises(StoreError, match=r"log.*deleted or emptied"):
+        Register.open(STORE)
+    rksv.restore("backup.db", STORE)
+    assert sold(STORE) == till.acknowledged
+
+
+def test_a_log_that_is_deleted_after_a_crash_is_missed(till, cli):
+    till.crash()
+    os.unlink(STORE + "-wal")
+    assert "deleted or emptied" in cli("zero", "--store", STORE, status=4).stderr
+    assert "receipts may be missing" in cli("restore", "backup.db", "--store", STORE).stderr
+
+
+def test_another_program_may_fold_the_log_into_the_file(till):
+    assert execute(STORE, "PRAGMA wal_checkpoint(TRUNCATE)") == [(0, 0, 0)]
+    till.sell(1)
 
 
 def test_the_lock_folder_of_the_first_release_is_not_needed(till, enter):
