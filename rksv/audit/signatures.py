@@ -29,7 +29,7 @@ Job = tuple[tuple[bytes, ...], str, bytes]
 INVALID, UNCHECKED = -1, -2
 _MAX_WORKERS = 8
 #: Starting workers pays off only for more than this many batches.
-_BATCHES_ALONE = 1
+_BATCHES_ALONE = 4
 _START = "import sys; sys.path[:] = sys.argv[1:]; from rksv.audit.signatures import serve; serve()"
 _key = lru_cache(maxsize=256)(load_key)
 

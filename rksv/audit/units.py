@@ -17,7 +17,7 @@ from rksv.dep.parser import Parsed
 from rksv.receipt import codes
 from rksv.receipt.identity import CLOSED_SYSTEM, load_key, verifies
 
-_BATCH = 1000
+_BATCH = 500
 _MAX_REMEMBERED = 10_000
 #: Looking for a mistake costs several signature checks, so it ends after this many that found none.
 _MAX_VAIN_SEARCHES = 200
