@@ -111,3 +111,16 @@ def test_every_public_name_and_finding_code_is_documented():
             names |= {name, *(vars(value) if inspect.isclass(value) else ())}
     words = set(re.findall(r"[\w-]+", "".join(map(text, PAGES))))
     assert {name for name in names - words if not name.startswith("_") and not name.isupper()} == set()
+
+
+def test_the_readme_shows_the_receipt_that_its_example_prints(monkeypatch, capsys):
+    (now, *_), (*_, example), *_ = EXAMPLE.findall(text("README.rst"))
+    monkeypatch.setattr(time, "time", Clock(now)().timestamp)
+    exec(textwrap.dedent(example), {})
+    shown = re.search(r"code-block:: text\n\n(.*?)    \.\.\.", text("README.rst"), re.DOTALL)[1]
+    assert capsys.readouterr().out.startswith(textwrap.dedent(shown))
+
+
+def test_the_readme_links_every_page_but_those_of_single_signers():
+    linked = set(re.findall(r"<(?:docs/)?(\S+)>`_", text("README.rst") + text("signers.rst")))
+    assert set(PAGES) - linked == {"README.rst"}

@@ -43,10 +43,10 @@ def maintain(
     as_json: bool,
     **settings: Any,
 ) -> None:
-    """Do all that is due and needs no person. Run it daily.
+    """Do all that is due and needs no person.
 
-    It makes monthly and annual receipts, reports to FinanzOnline if access is given, and writes the
-    quarter's export, the item journal and a checked backup to the folder. The exit status is 0 if
+    Run it daily. It makes monthly and annual receipts, reports to FinanzOnline if access is given, and writes
+    the quarter's export, the item journal and a checked backup to the folder. The exit status is 0 if
     nothing is left, 1 if something is left for a person, and otherwise that of the worst failure.
     """
     from rksv.maintenance.running import maintain as run

@@ -8,7 +8,6 @@ from datetime import datetime, timezone
 from typing import Literal
 
 from rksv._internal.text import quoted
-from rksv._internal.transport import Transport
 from rksv.errors import InputError, RksvError, UnavailableError
 from rksv.finanzonline import return_codes
 from rksv.finanzonline.answers import Answer, error_for
@@ -57,6 +56,8 @@ class FinanzOnline:
             raise InputError("production must be True or False")
         if tax_number is not None and not re.fullmatch("[0-9]{9}", tax_number):
             raise InputError("the tax number must be 9 digits")
+        from rksv._internal.transport import Transport  # requests is slow to load, and maintain may not need it
+
         self._session = Session(Transport(url, "FinanzOnline", timeout, ca), participant, user, pin, maker)
         self._production = production
         self._tax_number = tax_number

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import re
+from typing import TYPE_CHECKING
 from xml.etree.ElementTree import Element
 
 from rksv._internal import files
 from rksv._internal.text import clipped
-from rksv._internal.transport import Transport
 from rksv.errors import CredentialsError, InputError, RefusedError, UnavailableError
 from rksv.finanzonline import return_codes, soap
 from rksv.finanzonline.answers import Answer, own_words, read_result
+
+if TYPE_CHECKING:
+    from rksv._internal.transport import Transport
 
 _SESSION = "https://finanzonline.bmf.gv.at/fon/ws/session"
 _RKDB = "https://finanzonline.bmf.gv.at/rkdb"

@@ -258,7 +258,7 @@ def commands(group=main, path=()):
 
 
 def test_the_manual_names_every_command_and_flag(cli):
-    reference = "".join(page.read_text("utf-8") for page in (FIXTURES.parent / "docs").glob("*.rst"))
+    reference = (FIXTURES.parent / "docs" / "commands.rst").read_text("utf-8")
     for path in commands():
         flags = {word.strip(".,;:") for word in cli(*path, "--help").stdout.split() if word.startswith("--")} - {
             "--help"

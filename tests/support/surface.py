@@ -22,6 +22,7 @@ from support.serving import described
 
 #: Their constructors are not public: users get them from the library.
 RESULTS = {"Answer", "ChainState", "Check", "Due", "Finding", "Outcome", "Receipt", "Register", "Report", "Status"}
+RESULTS |= {"Business", "Maintenance", "Totals", "Turnover"}
 PROTOCOLS = ("__enter__", "__exit__", "__call__")
 
 
@@ -35,6 +36,8 @@ def public_modules():
 def _arguments(name, function):
     needed = []
     for place, each in enumerate(inspect.signature(function).parameters.values()):
+        if each.name.startswith("_"):
+            continue
         if each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD):
             yield f"argument {name} {each.name} at {place}"
         yield f"argument {name} {each.name}"
@@ -67,7 +70,6 @@ def python_facts():
             value, path = getattr(module, name), f"{module.__name__}.{name}"
             yield f"import {module.__name__} {name}"
             if inspect.isclass(value) or inspect.isfunction(value):
-                yield f"import {value.__module__} {value.__name__}"
                 yield from (_members if inspect.isclass(value) else _arguments)(path, value)
 
 
@@ -131,6 +133,15 @@ def json_facts():
         access = {f"RKSV_FINANZONLINE_{name.upper()}": getattr(service, name) for name in names}
         run("finanzonline", "finanzonline", "enrol", env=access)
     run("finanzonline log", "finanzonline", "log")
+    run("business", "business", "Café", "--address", "Wien", "--vat-id", "ATU12345675")
+    line = {"text": "Tee", "rate": 10, "price": "3.30", "unit": "l"}
+    sold = run("sign -", "sign", "-", input=json.dumps({"lines": [line]}) + "\n")
+    run("cancel", "cancel", sold["number"])
+    run("list", "list")
+    run("totals", "totals")
+    run("maintain", "maintain", "--folder", "archive")
+    CliRunner().invoke(main, ["token", "create", "till", "--register", "K"])
+    run("token list", "token", "list")
     return facts
 
 
