@@ -72,7 +72,7 @@ def one_line(text: str) -> str:
 def printout_of(register: str, entry: Entry, business: Business | None, test: bool) -> Printout:
     lines, shares = taxes.split(entry)
     receipt = entry.receipt(register)
-    number, time = one_line(receipt.number), entry.time
+    number = one_line(receipt.number)
     return Printout(
         business=one_line(business.name) if business else None,
         business_details=_details(business) if business else [],
@@ -84,12 +84,16 @@ def printout_of(register: str, entry: Entry, business: Business | None, test: bo
         taxes=[_tax_row(share) for share in shares],
         facts=[
             ("Beleg-Nr.", number),
-            ("Datum", f"{time[8:10]}.{time[5:7]}.{time[:4]} {time[11:]}"),
+            ("Datum", _time(entry.time)),
             ("Kassen-ID", one_line(register)),
         ],
         code=receipt.code,
         ocr=printable(receipt.ocr),
     )
+
+
+def _time(time: str) -> str:
+    return f"{time[8:10]}.{time[5:7]}.{time[:4]} {time[11:]}"
 
 
 def _details(business: Business) -> list[str]:
@@ -108,7 +112,14 @@ def _title(entry: Entry) -> str | None:
 
 def _notices(entry: Entry, business: Business | None, test: bool) -> list[str]:
     notices = ["Testkasse: kein gültiger Beleg"] if test else []
-    notices += entry.notices
+    if entry.kind == "collective":
+        outage = entry.outage
+        notices.append(
+            f"Ausfall von Beleg {outage.first_number} ({_time(outage.first_time)})"
+            f" bis Beleg {outage.last_number} ({_time(outage.last_time)})"
+        )
+    else:
+        notices += entry.notices
     if entry.cancels:
         notices.append(f"Storno zu Beleg {entry.cancels}")
     missing = [] if business else ["zum Unternehmen"]

@@ -76,7 +76,9 @@ def test_each_kind_has_its_title_and_notices(shop, clock):
     expected = {
         shop.start_receipt: "Startbeleg",
         sale: "Sicherheitseinrichtung ausgefallen",
-        storno.preceded_by[0]: "Sammelbeleg " + storno.preceded_by[0].notices[0],
+        storno.preceded_by[0]: (
+            "Sammelbeleg Ausfall von Beleg 1 (03.03.2025 08:00:00) bis Beleg 1 (03.03.2025 08:00:00)"
+        ),
         storno: "Stornobuchung Storno zu Beleg 1 -2 x Melange 20 % -8,40",
         training: "Trainingsbuchung",
         control.preceded_by[0]: "Monatsbeleg März 2025",

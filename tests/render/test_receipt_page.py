@@ -78,6 +78,27 @@ def test_it_prints_on_a_roll_and_the_printed_code_scans(browser, shop, tmp_path,
     assert len(pages) == sheets and codes_in(pages[-1]) == [receipt.code]
 
 
+def test_a_notice_is_printed_with_both_its_sides(browser, shop, tmp_path):
+    with showing(browser, shop.as_html(shop.sign(Sale.of(BREAKFAST, kind="training")))) as page:
+        printed_pages(page, tmp_path)
+    subprocess.run(["pdftoppm", "-r", "1200", "-gray", "-H", "2400", "-singlefile", "receipt.pdf", "top"], check=True)
+    ink = Image.open("top.pgm").point(lambda grey: 255 * (grey < 128))
+    left, _, right, _ = ink.getbbox()
+    # Just below the box's upper edge, which is the first thing to span the roll.
+    below = ink.crop((left, 0, left + 1, ink.height)).getbbox()[1] + 25
+    sides = re.findall(b"\xff+", ink.crop((left, below, right, below + 1)).tobytes())
+    assert len(sides) == 2 and abs(len(sides[0]) - len(sides[1])) <= 2
+
+
+@pytest.mark.parametrize("media", ["screen", "print"])
+def test_rates_stay_in_one_column_beside_large_amounts(browser, shop, media):
+    lines = [Line("Zimmer", rate=13, amount=amount) for amount in ("4.20", "1234.50", "-12345.50")]
+    with showing(browser, shop.as_html(shop.sign(Sale.of(lines))), width=320) as page:
+        page.emulate_media(media=media)
+        edges = [rate.bounding_box()["x"] for rate in page.locator(".rate").all()]
+        assert len(edges) == 3 and max(edges) - min(edges) < 0.5 and page.evaluate(COLLISIONS) == []
+
+
 def test_awkward_texts_stay_text_and_break_no_layout(browser, shop, tmp_path):
     shop.set_business(AWKWARD[2], address="\n".join(AWKWARD[:1] + AWKWARD[2:5]))
     lines = [Line(text, rate=20, price="1.00", quantity=2, unit=text[:20]) for text in AWKWARD]
