@@ -42,6 +42,11 @@ def list_receipts(receipts: Sequence[rksv.Receipt], as_json: bool) -> None:
     write("".join(map(json_line if as_json else plain_line, receipts)))
 
 
+def list_in_screen_width(receipts: Iterable[rksv.Receipt]) -> None:
+    for receipt in receipts:
+        write("\n".join(columns.wrap(plain_line(receipt).rstrip(), SCREEN, " " * 10)) + "\n")
+
+
 def save_images(receipts: Iterable[rksv.Receipt], folder: str) -> None:
     for receipt in receipts:
         # They can be made again from the store, so they are not flushed.
@@ -70,8 +75,9 @@ def _sums(receipt: rksv.Receipt) -> dict[str, str | None]:
 
 def _items(receipt: rksv.Receipt) -> Iterator[str]:
     for place, line in enumerate(receipt.lines):
-        name = printable(f"{line.quantity:f} {line.unit or 'x'} {line.text}")
-        figures = f"{line.rate} % {format_cents(to_cents(line.amount)):>10}"
+        quantity, rate = (f"{number:f}".replace(".", ",") for number in (line.quantity, line.rate))
+        name = printable(f"{quantity} {line.unit or 'x'} {line.text}")
+        figures = f"{rate} % {format_cents(to_cents(line.amount)):>10}"
         for part, text in enumerate(columns.left_and_right(name, figures, SCREEN - _NAMES - 8)):
             yield f"{'' if place or part else 'Lines':<{_NAMES}}{text}"
 

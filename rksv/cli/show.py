@@ -101,8 +101,10 @@ def cancel(
             time=at,
             outage="force" if force_outage else "allow" if allow_outage else "refuse",
         )
-    receipts.list_receipts([*storno.preceded_by, *[storno] * as_json], as_json)
-    if not as_json:
+    if as_json:
+        receipts.list_receipts([*storno.preceded_by, storno], True)
+    else:
+        receipts.list_in_screen_width(storno.preceded_by)
         if storno.replayed:
             write("It was cancelled before, by this storno:\n")
         receipts.show_receipt(storno, break_code=True)

@@ -30,7 +30,7 @@ class Share(NamedTuple):
 
 
 def rate_label(rate: str) -> str:
-    return "19 or 4.9 %" if rate == SPECIAL else f"{rate} %"
+    return "19 or 4,9 %" if rate == SPECIAL else f"{rate.replace('.', ',')} %"
 
 
 def _tax(rate: str, gross: int) -> int | None:

@@ -260,7 +260,7 @@ def test_a_run_shows_a_bar_at_a_terminal_and_ends_with_its_totals(cli, tmp_path,
     monkeypatch.setattr("click._termui_impl.isatty", lambda _: True)
     monkeypatch.setattr("rksv.cli.windows.is_terminal", lambda _: True)
     words = " ".join(cli("sign", "sales.csv").stderr.split())
-    assert "####] 2/2" in words and words.endswith("19 % 6,00 4.9 % 2,00 together 8,00")
+    assert "####] 2/2" in words and words.endswith("19 % 6,00 4,9 % 2,00 together 8,00")
 
 
 def test_running_a_file_again_resumes_it_unless_told_otherwise(cli, tmp_path):

@@ -47,8 +47,9 @@ def test_show_prints_what_python_does_in_utf8_whatever_the_code_page(cli, shop):
 
 
 def test_show_names_rates_and_fits_80_columns(cli, shop):
-    assert {"Lines 2 x Melange 20 % 8,40", "19 % 5,95", "4.9 % 10,49", "Total 28,12"} <= set(rows(cli("show", 1)))
-    assert {"10 % 11,00", "19 or 4.9 % 2,10"} <= set(rows(cli("show", 2)))
+    assert {"Lines 2 x Melange 20 % 8,40", "19 % 5,95", "4,9 % 10,49", "Total 28,12"} <= set(rows(cli("show", 1)))
+    assert {"0,347 kg Käse 10 % 4,48", "1 x Bauernbrot zum Mitnehmen 4,9 % 10,49"} <= set(rows(cli("show", 1)))
+    assert {"10 % 11,00", "19 or 4,9 % 2,10"} <= set(rows(cli("show", 2)))
     lines = [Line(text, rate=20, price="1") for text in AWKWARD]
     shop.sign(Sale.of(lines, number="n" * 200, reference="r" * 200), outage="force")
     shop.cancel("n" * 200)
@@ -76,6 +77,13 @@ def test_cancel_signs_once(cli, shop):
     ]
 
 
+def test_cancel_names_a_collective_receipt_in_80_columns(cli, shop):
+    shop.sign(Sale(normal="1"), outage="force")
+    shown = cli("cancel", 1, "--at", "2025-03-05T10:00").stdout
+    assert "collective 0,00 Sammelbeleg: Ausfall von Beleg 4" in " ".join(shown.split())
+    assert max(map(len, shown.split("\n"))) <= 80
+
+
 def test_list_goes_by_period_and_page(cli, shop):
     every = [receipt.to_dict() for receipt in shop.receipts()]
     assert cli("list", "--json").lines == every
@@ -91,7 +99,7 @@ def test_totals_are_a_table_or_json(cli, shop):
     shown = rows(cli("totals"))
     assert shown[:2] == ["Day Rate Sales Stornos Gross Net Tax", "2025-03-03 20 % 7,20 0,00 7,20 6,00 1,20"]
     assert {"all 28,12 0,00 28,12 25,07 3,05", "10 % 11,00 -4,48 6,52 5,93 0,59"} <= set(shown)
-    assert shown[-3:] == ["19 or 4.9 % 2,10 0,00 2,10", "all 41,22 -28,12 13,10", "2 sales and 1 storno."]
+    assert shown[-3:] == ["19 or 4,9 % 2,10 0,00 2,10", "all 41,22 -28,12 13,10", "2 sales and 1 storno."]
     assert rows(cli("totals", "--to", "2020-01-01")) == ["0 sales and 0 stornos."]
 
 
