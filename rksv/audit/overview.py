@@ -62,6 +62,8 @@ class Unchecked(NamedTuple):
     issuers: bool
     #: Files in a folder or archive that are no exports.
     files: tuple[str, ...] = ()
+    #: Stored sales that have no lines. Nothing tells one that never had any from one that lost them.
+    without_lines: int = 0
 
     def in_words(self) -> tuple[str, ...]:
         sentences = (
@@ -70,6 +72,7 @@ class Unchecked(NamedTuple):
             self.unsigned and f"{counted(self.unsigned, 'outage receipt')}: no signature to check",
             self.beginning and "the first receipt's chain value and counter: what came before it is not here",
             self.issuers and "who issued the certificates: no roots were given",
+            self.without_lines and f"the lines of {counted(self.without_lines, 'sale')}: only sums are stored",
             self.files and f"{counted(len(self.files), 'other file')}: {clipped(', '.join(self.files), 400)}",
         )
         return tuple(each for each in sentences if isinstance(each, str))

@@ -18,10 +18,11 @@ from rksv.batch.notation import Cell, Notation, looks_like_amount
 from rksv.batch.rows import BadRow, Row, read_row
 from rksv.errors import InputError
 from rksv.receipt.amounts import CLEAN_AMOUNT
-from rksv.receipt.lines import Line, encode
+from rksv.receipt.lines import AMBIGUOUS_PRICE, Line, encode
 
 _MAX_MEMBERS = 1000
 _LINE_KEYS = ("text", "rate", "quantity", "unit", "price", "amount")
+_NO_LINES: tuple[str, list[object]] = ("lines", [])
 _OTHER_NAMES_OF_LINES = ("items", "positions", "positionen", "lineitems")
 
 
@@ -158,6 +159,8 @@ class ObjectReader:
                 raise InputError("its lines are given twice")
             if lists:
                 self._add_lines(row, lists[0])
+            elif row.cents is None and not (row.faults or row.totals) and row.kind != "control" and _NO_LINES in value:
+                raise InputError("a sale needs at least one line")
         except InputError as error:
             raise BadRow(str(error)) from None
         return row
@@ -234,6 +237,8 @@ class ObjectReader:
                 row.others += ((other := Column(key, role), self._cell(other, value)),) if value is not None else ()
             elif value is not None:
                 is_spelled = role in ("price", "amount") and type(value) is str and not CLEAN_AMOUNT.fullmatch(value)
+                if is_spelled and role == "price" and AMBIGUOUS_PRICE.fullmatch(value):
+                    is_spelled = False  # the line's own amount decides, not the rest of the file
                 given[role] = self._notation.number(value.strip()) if is_spelled else value
         if "text" not in given or "rate" not in given:
             raise InputError(f"it has no {'rate' if 'text' in given else 'text'}")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import re
+import unicodedata
 from collections.abc import Iterable
 from decimal import Decimal
 from fractions import Fraction
@@ -12,13 +13,16 @@ from typing import NamedTuple
 
 from rksv._internal.text import quoted, text_of
 from rksv.errors import InputError
-from rksv.receipt.amounts import CLEAN_AMOUNT, FIELDS, Cents, Money, field_of_rate, to_cents, to_euros
+from rksv.receipt.amounts import FIELDS, Cents, Money, field_of_rate, to_cents, to_euros
 
 #: Austria's VAT rates in per cent. What is exempt has the rate 0.
 RATES = ("20", "10", "13", "0", "19", "4.9")
 MAX_LINES = 1000
 MAX_TEXT = 200
 MAX_UNIT = 20
+#: A price such as 1.500, which may be fuel's or a television's.
+AMBIGUOUS_PRICE = re.compile(r"\s*[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}\s*")
+_INVISIBLE = ("Cc", "Cf", "Zl", "Zp", "Zs")
 _FIELD_OF_RATE = {rate: field_of_rate(rate) for rate in RATES}
 _NUMBER = re.compile(r"([-+]?)0*([0-9]{1,15})(?:[.,]([0-9]{0,6}?)0*)?")
 _STORED_NUMBER = re.compile(r"-?[0-9]+(?:\.[0-9]+)?")
@@ -42,7 +46,7 @@ class Line:
 
     ``price`` is the gross price of one and ``amount`` the line's gross total, as ``str`` or ``Decimal``.
     One of them is needed, and ``amount`` whenever quantity times price is no whole number of cents:
-    nothing is rounded here. Raises ``InputError``.
+    nothing is rounded here. A price like ``"1.500"`` needs it too, to rule out thousands. Raises ``InputError``.
     """
 
     __slots__ = ("_values",)
@@ -114,7 +118,8 @@ def _words(value: object, what: str, limit: int) -> str:
     """Any character may be in them. Whoever shows them keeps them from being anything but text."""
     if not isinstance(value, str):
         raise InputError(f"the {what} must be a str, not {type(value).__name__}")
-    if not (words := value.strip()):
+    words = value.strip()
+    if not words or (not words.isprintable() and all(unicodedata.category(char) in _INVISIBLE for char in words)):
         raise InputError(f"the {what} is empty")
     if len(words) > limit:
         raise InputError(f"the {what} {quoted(words)} is longer than {limit} characters")
@@ -147,7 +152,7 @@ def _quantity(value: object) -> str:
     if isinstance(value, float):
         raise InputError(f"the quantity {value!r} is a float, which is not exact; pass a str or a Decimal")
     if (quantity := _shortest(value)) is None:
-        raise InputError(f"the quantity {quoted(value)} is no number with at most 6 decimals")
+        raise InputError(f"the quantity {quoted(value)} is no number with at most 15 digits and 6 decimals")
     if quantity == "0":
         raise InputError("the quantity is 0")
     return quantity
@@ -159,8 +164,8 @@ def _price(value: object, confirmed: bool) -> str:
     if price is None:
         return str(to_euros(_money("price", value)))
     whole, _, decimals = price.partition(".")
-    if len(decimals) <= 2 and not confirmed and not (isinstance(value, str) and CLEAN_AMOUNT.fullmatch(value)):
-        _money("price", value)  # 1.290 could mean thousands
+    if not confirmed and isinstance(value, str) and AMBIGUOUS_PRICE.fullmatch(value):
+        raise InputError(f"the price {quoted(value)} could mean thousands or decimals; give the line's amount as well")
     return f"{whole}.{decimals:0<2}"
 
 

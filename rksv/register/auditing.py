@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Iterator
 from contextlib import closing, suppress
+from dataclasses import dataclass
 
 from rksv._internal.files import Path
 from rksv._internal.text import quoted
@@ -22,9 +23,18 @@ from rksv.errors import InputError, StoreError
 from rksv.receipt import lines
 from rksv.receipt.amounts import FIELDS, format_cents
 from rksv.receipt.model import Entry
+from rksv.receipt.sale import SALE_KINDS
 from rksv.register import accepting
 from rksv.stores import open_store
 from rksv.stores.ledger import Ledger
+
+
+@dataclass
+class _Stored:
+    """What the store knows beyond the signed receipts."""
+
+    milestones: list[Milestone]
+    without_lines: int = 0
 
 
 def verify_stored(
@@ -49,11 +59,13 @@ def verify_stored(
     if accepted and accepted.position <= after:
         accepted = None
     auditor = Auditor(keyring, clock=clock, taken_over=_known(ledger, accepted.position) if accepted else None)
-    milestones: list[Milestone] = []
-    receipts = _receipts(ledger, positions, auditor.findings, milestones)
+    stored = _Stored([])
+    receipts = _receipts(ledger, positions, auditor.findings, stored)
     report = auditor.run(receipts, _known(ledger, after) if after else None)
     findings = accepted.applied(report.findings, ledger) if accepted else report.findings
-    return amended(report, findings, overview_of(report)._replace(store=ledger.store.name, milestones=(*milestones,)))
+    overview = overview_of(report)._replace(store=ledger.store.name, milestones=(*stored.milestones,))
+    unchecked = overview.unchecked._replace(without_lines=stored.without_lines)
+    return amended(report, findings, overview._replace(unchecked=unchecked))
 
 
 def _total(ledger: Ledger, entry: Entry) -> int:
@@ -68,12 +80,14 @@ def _known(ledger: Ledger, position: int) -> Known:
     return Known(position, parse_jws(entry.jws), _total(ledger, entry))
 
 
-def _receipts(ledger: Ledger, positions: range, findings: Findings, milestones: list[Milestone]) -> Iterator[Parsed]:
+def _receipts(ledger: Ledger, positions: range, findings: Findings, stored: _Stored) -> Iterator[Parsed]:
     for entry in ledger.entries(positions):
         receipt = parse_jws(entry.jws)
         if entry.kind == "start" or entry.kind in CLOSE_A_MONTH:
             month = entry.covers or entry.time[:7]
-            milestones.append(Milestone(entry.kind, month, entry.position, receipt, _total(ledger, entry)))
+            stored.milestones.append(Milestone(entry.kind, month, entry.position, receipt, _total(ledger, entry)))
+        if entry.lines is None and entry.kind in SALE_KINDS:
+            stored.without_lines += 1
         if (entry.lines is not None or entry.cancels is not None) and receipt.cents:
             fault = _fault_of_lines(entry, receipt.cents) or _fault_of_storno(ledger, entry, receipt)
             if fault:

@@ -21,7 +21,8 @@ HEADINGS = (
     "register", "number", "reference", "time", "kind", "cancels",
     "line", "text", "quantity", "unit", "price", "rate", "amount", "code",
 )  # fmt: skip
-_CONTROL = re.compile("[\0-\x1f\x7f-\x9f\u2028\u2029]")
+#: With those that turn the direction of writing.
+_CONTROL = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 #: Excel shows such a number as it is written.
 _WHOLE_NUMBER = re.compile(r"0|[1-9][0-9]{0,10}")
 _MONTH = (

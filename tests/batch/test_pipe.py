@@ -39,7 +39,9 @@ def test_a_request_is_read_exactly():
         ({"lines": [{**LINES[0], "discount": "1.00"}]}, "line 1 of the sale.*'discount'"),
         ({"lines": [LINES[0], {**LINES[0], "rate": 21}]}, "line 2 of the sale.*no VAT rate"),
         ({"lines": [{"text": "Tee", "amount": "1.00"}]}, "no rate"),
-        ({"lines": []}, "no amount"),
+        ({"lines": []}, "at least one line"),
+        ({"lines": [{**LINES[0], "price": "1.500"}]}, "thousands or decimals; give the line's amount"),
+        ({"lines": [{**LINES[0], "price": "1.500", "amount": "3000.00"}]}, "is not the amount"),
         ({"lines": ["Tee"]}, "not an object"),
     ],
 )
@@ -55,6 +57,17 @@ def test_lines_in_the_pipe_and_in_files(cli, tmp_path, source):
     (receipt,) = cli("sign", source, "--json", input=jsonl({"lines": LINES})).lines
     assert "_8,40_4,48_0,00_0,00_0,00_" in receipt["code"]
     assert [line["quantity"] for line in receipt["lines"]] == ["2", "0.347"]
+
+
+@pytest.mark.parametrize("source", ["-", "sales.jsonl"])
+def test_a_price_of_three_decimals_is_read_beside_its_amount_or_as_a_number(cli, tmp_path, source):
+    prices = [{"price": "1.500", "amount": "15.00"}, {"price": "1.659", "amount": "16.59"}, {"price": 1.659}]
+    fuel = [{"text": "Diesel", "rate": 20, "quantity": "10.000", **each} for each in prices]
+    sales = jsonl({"lines": fuel}, {"lines": [], "normal": "1.00"})
+    (tmp_path / "sales.jsonl").write_text(sales)
+    first, second = cli("sign", source, "--json", input=sales).lines
+    assert [line["price"] for line in first["lines"]] == ["1.50", "1.659", "1.659"]
+    assert (first["total"], second["total"]) == ("48.18", "1.00")
 
 
 def test_the_pipe_stays_open_when_the_signer_refuses_and_a_line_may_ask_for_an_outage_receipt(cli, monkeypatch):

@@ -6,6 +6,7 @@ from decimal import Decimal
 import pytest
 
 from rksv import ConflictError, InputError, Line, Register, Sale
+from rksv.render.audit_page import audit_page
 from support.checks import assert_sound
 from support.databases import execute
 
@@ -20,7 +21,8 @@ DISCOUNT = Line("Rabatt", rate=20, amount="-0.40")
         ({"price": "4.20", "quantity": 2}, "8.40"),
         ({"price": "4,2", "quantity": "-3"}, "-12.60"),
         ({"price": Decimal("1E+1"), "quantity": Decimal("0.250")}, "2.50"),
-        ({"price": "1.659", "quantity": 10}, "16.59"),
+        ({"price": Decimal("1.659"), "quantity": 10}, "16.59"),
+        ({"price": "0.659", "quantity": 10}, "6.59"),
         ({"price": "1.659", "quantity": "30,14", "amount": "50.00"}, "50.00"),
         ({"price": "12.90", "quantity": "0.347", "amount": "4.47"}, "4.47"),
         ({"price": "1.290", "amount": "1.29"}, "1.29"),
@@ -48,7 +50,9 @@ def test_a_lines_amount_is_exact_in_any_decimal_context(given, amount):
         ({"price": None}, "needs a price or an amount"),
         ({"price": 4.2}, "float"),
         ({"price": 420}, "euros or cents"),
-        ({"price": "1.290"}, "thousands"),
+        ({"price": "1.290"}, "thousands or decimals; give the line's amount"),
+        ({"price": "1.659", "quantity": 10}, "thousands"),
+        ({"price": " -12,500"}, "thousands"),
         ({"price": Decimal("NaN")}, "not an amount"),
         ({"price": "12.90", "quantity": "0.347"}, "no whole number of cents"),
         ({"amount": "1.01"}, "is not the amount"),
@@ -58,8 +62,10 @@ def test_a_lines_amount_is_exact_in_any_decimal_context(given, amount):
         ({"quantity": 0.5}, "float"),
         ({"quantity": True}, "no number"),
         ({"quantity": 10**5000}, "no number"),
+        ({"quantity": "1" * 21}, "15 digits"),
         ({"quantity": "0.1234567"}, "6 decimals"),
         ({"text": " "}, "empty"),
+        ({"text": "\u200b \0"}, "empty"),
         ({"text": 7}, "must be a str"),
         ({"text": "x" * 201}, "longer than 200"),
         ({"text": "\ud800"}, "Unicode"),
@@ -159,3 +165,18 @@ def test_an_audit_finds_lines_and_links_that_are_not_what_was_signed(change, num
         report = register.verify()
     (finding,) = [each for each in report.findings if each.code == "lines"]
     assert (report.valid, finding.number) == (False, number) and cause in finding.message
+
+
+def test_an_audit_counts_the_sales_that_have_no_lines_to_check():
+    with Register.create("shop.db", "K") as register:
+        register.sign_many([Sale.of([MELANGE]), Sale.of([CHEESE])])
+        whole = register.verify()
+        register.sign(Sale(normal="1.00"))
+        execute("shop.db", "DROP TRIGGER rksv_receipts_no_update")
+        execute("shop.db", "UPDATE rksv_receipts SET lines = NULL WHERE number = '1'")
+        report = register.verify()
+    assert report.valid and report.findings == whole.findings
+    assert set(report.unchecked) - set(whole.unchecked) == {"the lines of 2 sales: only sums are stored"}
+    assert "die Positionen von 2 Verkäufen" in audit_page(report).decode()
+    assert "the lines of 2 sales" in audit_page(report, "en").decode()
+    assert "the lines of" not in audit_page(whole, "en").decode() + "".join(whole.unchecked)

@@ -32,10 +32,14 @@ def journal(register, **period):
     return list(csv.DictReader(io.StringIO(file.getvalue().decode("utf-8-sig"), newline=""), delimiter=";"))
 
 
+def is_visible(text):
+    return any(char.isprintable() for char in "".join(text.split()))
+
+
 @st.composite
 def items(draw):
     """What a line is made of, and its amount as worked out here."""
-    text = draw(st.text(st.characters(codec="utf-8"), min_size=1, max_size=60).filter(str.strip))
+    text = draw(st.text(st.characters(codec="utf-8"), min_size=1, max_size=60).filter(is_visible))
     price = Decimal(draw(st.integers(-200, 200) | st.integers(-(10**9), 10**9))) / 100
     quantity = draw(st.integers(-5, 20).filter(bool) | st.integers(1, 9999).map(lambda grams: Decimal(grams) / 1000))
     amount = (price * quantity).quantize(Decimal("0.01"), ROUND_HALF_UP)
@@ -137,10 +141,10 @@ def test_no_text_becomes_a_formula_a_number_or_a_date():
     guarded += ["3. Mai", "Jänner 2026", "WAHR", "(5)", "€ 5", "#NV"]
     kept = ["Mai", "Miete Mai 2026", "E5", "#17", "a;=1", 'a";=1;"', "7", "1/8 Wein", "Tee, grün"]
     with Register.create("shop.db", "=K") as register:
-        lines = [Line(text, rate=20, price="1", unit=text) for text in (*guarded, *kept, "a\r\n=1\0")]
+        lines = [Line(text, rate=20, price="1", unit=text) for text in (*guarded, *kept, "a\r\n=1\0\u202e\u2067")]
         register.cancel(register.sign(Sale.of(lines, number="=A1", reference="@B")))
         rows = journal(register)
-    expected = [*(f"'{text}" for text in guarded), *kept, r"a\r\n=1\x00"] * 2
+    expected = [*(f"'{text}" for text in guarded), *kept, r"a\r\n=1\x00\u202e\u2067"] * 2
     assert [row["text"] for row in rows] == [row["unit"] for row in rows] == expected
     assert [rows[0]["register"], rows[0]["number"], rows[0]["reference"], rows[-1]["cancels"]] == [
         "'=K", "'=A1", "'@B", "'=A1",
