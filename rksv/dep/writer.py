@@ -22,7 +22,8 @@ def write_export(file: IO[bytes], receipts: Iterable[tuple[str, str]], identitie
         issuers = json.dumps([b64(each) for each in identity.chain] if identity else [])
         opening = f'{{"Signaturzertifikat": "{certificate}",\n"Zertifizierungsstellen": {issuers},\n"Belege-kompakt": ['
         file.write(f"{',' if index else ''}\n{opening}".encode())
-        file.writelines(f"{',' if place else ''}\n{_as_json(jws)}".encode() for place, (_, jws) in enumerate(group))
+        for place, (_, jws) in enumerate(group):
+            file.write(f"{',' if place else ''}\n{_as_json(jws)}".encode())
         file.write(b"\n]}")
     file.write(b"\n]}\n")
 

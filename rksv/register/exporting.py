@@ -32,7 +32,8 @@ def _writing(target: Target, private: bool = False) -> AbstractContextManager[IO
         return files.write_atomically(target, private=private)
     if isinstance(target, TextIOBase) or not hasattr(target, "write"):
         raise InputError(f"an export goes to a path or a file opened with 'wb', not to {type(target).__name__}")
-    if isinstance(target, IOBase) and (target.closed or not target.writable()):
+    # A sink that defines only write() inherits a writable() that says no, so that alone proves nothing.
+    if isinstance(target, IOBase) and (target.closed or (target.readable() and not target.writable())):
         raise InputError("the file for the export is closed, or was not opened with 'wb'")
     return nullcontext(target)
 

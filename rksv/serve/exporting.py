@@ -31,6 +31,9 @@ class _Download(io.RawIOBase):
         self.begun = False
         self.abandoned = False
 
+    def writable(self) -> bool:
+        return True
+
     def write(self, data: Any) -> int:
         self._pending += data
         if len(self._pending) >= _CHUNK:
