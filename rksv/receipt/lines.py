@@ -164,7 +164,7 @@ def _price(value: object, confirmed: bool) -> str:
     if price is None:
         return str(to_euros(_money("price", value)))
     whole, _, decimals = price.partition(".")
-    if not confirmed and isinstance(value, str) and AMBIGUOUS_PRICE.fullmatch(value):
+    if len(decimals) <= 2 and not confirmed and isinstance(value, str) and AMBIGUOUS_PRICE.fullmatch(value):
         raise InputError(f"the price {quoted(value)} could mean thousands or decimals; give the line's amount as well")
     return f"{whole}.{decimals:0<2}"
 
