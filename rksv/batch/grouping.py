@@ -17,6 +17,7 @@ from rksv.receipt.model import Kind
 from rksv.receipt.taxes import RATE_OF_FIELD
 
 NO_AMOUNT = f"it has no amount in any of {', '.join(FIELDS)}; write 0,00 if that is meant"
+_SUMS = {"total", "summe", "gesamt", "gesamtbetrag", "gesamtsumme"}
 
 
 class FileSale(NamedTuple):
@@ -34,7 +35,7 @@ class FileSale(NamedTuple):
 
 
 def added(rows: Sequence[Row]) -> Cents:
-    return tuple(map(sum, zip(NO_AMOUNTS, *(row.cents for row in rows if row.cents), strict=True)))
+    return tuple(map(sum, zip(NO_AMOUNTS, *[row.cents for row in rows if row.cents], strict=False)))
 
 
 def faults_of(row: Row, receipt_total: int | None = None, may_be_own: bool = True) -> Sequence[str]:
@@ -61,8 +62,10 @@ def items_of(rows: Sequence[Row]) -> Sequence[Row]:
     """A receipt's rows without a head or foot that gives their sum."""
     items = [row for row in rows if row.cents is not None]
     if len(items) > 1:
-        for own, rest in ((items[0], items[1:]), (items[-1], items[:-1])):
-            if own.cents == added(rest) and _stands_out(own, rest):
+        grosses = [sum(row.cents or ()) for row in items]
+        for at, rest in ((0, items[1:]), (-1, items[:-1])):
+            own = items[at]
+            if 2 * grosses[at] == sum(grosses) and own.cents == added(rest) and _stands_out(own, rest):
                 return rest
     return items
 
@@ -108,10 +111,11 @@ def _gathered(rows: Sequence[Row], findings: Findings) -> FileSale:
     first, items = rows[0], items_of(rows)
     cents = added(items)
     total = sum(cents)
-    kind: Kind = next((row.kind for row in rows if row.kind), "sale")
-    time = next((row.time for row in rows if row.time), None)
-    reference = next((row.reference for row in rows if row.reference), None)
-    each_has_a_total = all(row.totals for row in items)
+    said, time, reference = None, None, None
+    for row in rows:
+        said, time, reference = said or row.kind, time or row.time, reference or row.reference
+    kind: Kind = said or "sale"
+    each_has_a_total = bool(items and items[0].totals) and all(row.totals for row in items)
     for row in rows:
         if row.kind not in (None, kind) or row.time not in (None, time) or row.reference not in (None, reference):
             findings.refuse(
@@ -130,7 +134,7 @@ def _gathered(rows: Sequence[Row], findings: Findings) -> FileSale:
                 row.place, f"the {'head' if row.gross is None else 'total'} of the receipt {quoted(first.key)}"
             )
     if len(items) == len(rows) and not any(each == total for row in rows for _, each in row.totals):
-        _check_for_repeats(items, findings)
+        _check_for_repeats(items, total, findings)
     lines = None
     try:
         lines = _lines(items)
@@ -140,23 +144,13 @@ def _gathered(rows: Sequence[Row], findings: Findings) -> FileSale:
     return FileSale(first.place, kind, cents, first.number, reference, time, lines, "", rows[-1].place)
 
 
-def _check_for_repeats(items: Sequence[Row], findings: Findings) -> None:
+def _check_for_repeats(items: Sequence[Row], total: int, findings: Findings) -> None:
     """Rows of one receipt may also be one row twice, or its total beside its items."""
     first, last = items[0], items[-1]
     if first.lines:
-        (header,) = [
-            words.simplified(each.name) for each in first.columns if each.role == "amount" and not each.given
-        ] or [""]
-        is_constant = all(row.gross == first.gross for row in items) and first.text != last.text
-        if (
-            is_constant
-            and header in ("total", "summe", "gesamt", "gesamtbetrag", "gesamtsumme")
-            and not first.lines[0].price
-        ):
-            findings.doubt(
-                last.place, f"all rows of the receipt {quoted(first.key)} have one amount, which may be its total"
-            )
-        if len(items) > 1 and last.cents == added(items[:-1]) and _may_be_foot(last, first):
+        if first.gross == last.gross:
+            _check_for_repeated_total(items, findings)
+        if 2 * (last.gross or 0) == total and last.cents == added(items[:-1]) and _may_be_foot(last, first):
             findings.doubt(last.place, f"it equals the rest of the receipt {quoted(first.key)}, so it may be its total")
         return None
     if not all(row.text for row in items):
@@ -174,6 +168,16 @@ def _check_for_repeats(items: Sequence[Row], findings: Findings) -> None:
                 )
 
 
+def _check_for_repeated_total(items: Sequence[Row], findings: Findings) -> None:
+    first, last = items[0], items[-1]
+    headers = [words.simplified(each.name) for each in first.columns if each.role == "amount" and not each.given]
+    is_constant = all(row.gross == first.gross for row in items) and first.text != last.text
+    if is_constant and not first.lines[0].price and set(headers) & _SUMS:
+        findings.doubt(
+            last.place, f"all rows of the receipt {quoted(first.key)} have one amount, which may be its total"
+        )
+
+
 def _may_be_foot(row: Row, item: Row) -> bool:
     if keys.has_quantity(item):
         return not keys.has_quantity(row)
@@ -186,8 +190,10 @@ def _lines(items: Sequence[Row]) -> str | None:
     for row in items:
         if not row.text or row.faults:
             return None
-        lines += row.lines
-        for field, cents in enumerate(() if row.lines else row.cents or ()):
+        if row.lines:
+            lines += row.lines
+            continue
+        for field, cents in enumerate(row.cents or ()):
             if cents:
                 rates = {each.rate or RATE_OF_FIELD[field] for each, _ in row.filled() if each.field == field}
                 if len(rates) > 1 or (rate := rates.pop()) not in RATES:

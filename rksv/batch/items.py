@@ -16,8 +16,10 @@ from rksv.receipt.taxes import RATE_OF_FIELD
 
 #: The caller's own context may round.
 EXACT = Context(prec=250)
+_ONE = Decimal(1)
 _CENT = Decimal("0.01")
 _FRACTIONS = {"0.2": "20", "0.1": "10", "0.13": "13", "0.19": "19", "0.049": "4.9"}
+_OF_A_LINE = {"quantity", "price", "amount"}
 QUANTITY = re.compile(r"(.*?[0-9]) ?(?:[x×]|([^\W\d_]+\.?))?")
 
 
@@ -74,16 +76,14 @@ def check_net_and_tax(gross: int, expected_tax: float | None, figures: Mapping[s
 
 def line_of(text: str, rate: str, unit: str | None, figures: Mapping[str, Decimal]) -> Line:
     """``figures`` are the row's numbers by role."""
-    quantity, price, amount = figures.get("quantity", Decimal(1)), figures.get("price"), figures.get("amount")
+    quantity, price, amount = figures.get("quantity", _ONE), figures.get("price"), figures.get("amount")
     if price is not None and price < 0 and quantity < 0 and amount is None:
         raise InputError("its quantity and its price are both negative; for a return, only one is")
-    if price is None or amount is None or len(figures) > 3 or "quantity" not in figures:
+    if not (figures.keys() <= _OF_A_LINE and (price is not None or amount is not None)):
         with localcontext(EXACT):
             price, amount = _settled(rate, quantity, figures)
     if price is not None and amount is not None and amount < 0 < price and quantity > 0:
         quantity = quantity.copy_negate()
-    if amount is not None:
-        to_cents(amount)
     return Line(text, rate=rate, quantity=quantity, unit=unit, price=price, amount=amount)
 
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Hashable
+from typing import Any
 from datetime import datetime, timedelta, timezone
 from decimal import Decimal
 
@@ -49,6 +51,8 @@ class Notation:
         self._marks: set[str] = set()
         self._orders: set[bool] = set()
         self._doubts: set[str] = set()
+        #: What the cells of some items have turned out to mean in this notation.
+        self.items: dict[Hashable, Any] = {}
 
     def settled(self) -> Notation | None:
         mark = next(iter(self._marks)) if len(self._marks) == 1 and "amount" in self._doubts else None

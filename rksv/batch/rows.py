@@ -15,13 +15,13 @@ from rksv.batch.notation import Cell, Notation
 from rksv.errors import InputError
 from rksv.receipt import ids
 from rksv.receipt.amounts import FIELDS, NO_AMOUNTS, Cents, field_of_rate, to_cents, to_euros
-from rksv.receipt.lines import RATES, Line
+from rksv.receipt.lines import Line, cents_of
 from rksv.receipt.model import Kind
 from rksv.receipt.sale import SALE_KINDS
 from rksv.receipt.taxes import RATE_OF_FIELD, SPECIAL
 
+_MAX_KNOWN_ITEMS = 2000
 _ROUNDED = re.compile(r"[0-9][.,][0-9]+E\+[0-9]+")
-_FIELD_OF_RATE = {rate: field_of_rate(rate) for rate in RATES}
 #: Stands for an item's text where the table has none. Such a line is counted, but not stored.
 NO_TEXT = "?"
 
@@ -41,6 +41,8 @@ class Row:
     reference: str | None = None
     #: An order's or a transaction's id, which is the reference if there is no other key.
     id: str | None = None
+    #: The first of those three that it has.
+    key: str | None = None
     time: datetime | None = None
     text: str | None = None
     #: None unless it has money at a known rate.
@@ -60,10 +62,6 @@ class Row:
         self.place = place
         self.columns = columns
         self.cells = cells
-
-    @property
-    def key(self) -> str | None:
-        return self.number or self.reference or self.id
 
     @property
     def gross(self) -> int | None:
@@ -118,6 +116,7 @@ def read_row(place: int, columns: Sequence[Column], cells: Sequence[Cell], notat
                 later.append((column, cell))
         except InputError as error:
             row.faults += (f"column {quoted(column.name)}: {error}",)
+    row.key = row.number or row.reference or row.id
     if cents is not None:
         row.cents = tuple(cents)
     if when:
@@ -127,7 +126,7 @@ def read_row(place: int, columns: Sequence[Column], cells: Sequence[Cell], notat
             row.faults += (f"column {' and '.join(quoted(column.name) for column, _ in when)}: {error}",)
     if later:
         try:
-            (_read_item if of_items else _read_net_and_tax)(row, later, notation)
+            (_read_known_item if of_items else _read_net_and_tax)(row, later, notation)
         except InputError as error:
             row.faults += (str(error),)
     return row
@@ -148,9 +147,23 @@ def _kind(column: Column, cell: str, so_far: Kind | None) -> Kind | None:
     return so_far if kind == "sale" and so_far else kind
 
 
+def _read_known_item(row: Row, cells: list[tuple[Column, str | Decimal]], notation: Notation) -> None:
+    """A shop sells the same things over and over."""
+    key = (row.text, row.totals, *cells)
+    if (known := notation.items.get(key)) is not None:
+        row.lines, row.cents = known
+        return
+    _read_item(row, cells, notation)
+    if row.lines and not row.faults:
+        if len(notation.items) >= _MAX_KNOWN_ITEMS:
+            notation.items.clear()
+        notation.items[key] = (row.lines, row.cents)
+
+
 def _read_item(row: Row, cells: list[tuple[Column, str | Decimal]], notation: Notation) -> None:
     figures: dict[str, Decimal] = {}
     rate = unit = None
+    faults = len(row.faults)
     for column, cell in cells:
         role = column.role
         try:
@@ -180,12 +193,9 @@ def _read_item(row: Row, cells: list[tuple[Column, str | Decimal]], notation: No
         return
     if row.totals:
         figures["total"] = to_euros(row.totals[0][1])
-    if len(figures) < sum(column.role not in ("rate", "unit") for column, _ in cells) + bool(row.totals):
-        return  # a figure could not be read, and that is said
-    line = items.line_of(row.text or NO_TEXT, rate, unit, figures)
-    cents = list(NO_AMOUNTS)
-    cents[_FIELD_OF_RATE[rate]] = to_cents(line.amount)
-    row.lines, row.cents = (line,), tuple(cents)
+    if len(row.faults) == faults:
+        line = items.line_of(row.text or NO_TEXT, rate, unit, figures)
+        row.lines, row.cents = (line,), cents_of(line)
 
 
 def _read_net_and_tax(row: Row, cells: list[tuple[Column, str | Decimal]], notation: Notation) -> None:

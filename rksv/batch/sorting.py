@@ -209,7 +209,7 @@ class Sorter:
             self._on_sale(sale)
 
     def _check_keyless_items(self, rows: list[Row], is_last: bool) -> None:
-        keyless = [row for row in rows if not row.key and not row.lines and row.place not in self._findings.confirmed]
+        keyless = [row for row in rows if not row.lines and not row.key and row.place not in self._findings.confirmed]
         if keyless and len(grouping.items_of(rows)) == len(rows) and not rows[0].totals:
             gross = sum(grouping.added(keyless))
             above = [each.all.gross + sum(grouping.added(rows)) - gross for each in self._tallies if each.all.sales]

@@ -70,23 +70,18 @@ class Head(NamedTuple):
             months, last_closed = tuple(each for each in months if each != entry.covers), entry.covers or ""
         elif month not in months and (entry.kind in SALE_KINDS or month != last_closed):
             months += (month,)
-        series = self.series.after(entry.number, given=entry.numbered_by == "till")
+        number, next_zero = entry.number, self.next_zero
+        series = self.series.after(number, given=entry.numbered_by == "till")
+        if number.startswith(ZERO_PREFIX):
+            next_zero = max(next_zero, series_value(number, ZERO_PREFIX) + 1)
+        link, instant = codes.link(entry.jws), max(entry.instant, self.instant)
+        outage, closed = self._outage_after(entry), entry.kind == "closing"
+        next_number, first_far, last_far = series
+        # Keywords would make this twice as slow, and a batch comes here for each receipt.
         return Head(
-            link=codes.link(entry.jws),
-            position=entry.position,
-            total=int(entry.total),
-            time=entry.time,
-            instant=max(entry.instant, self.instant),
-            clock=clock,
-            next_number=series.next_number,
-            next_zero=max(self.next_zero, series_value(entry.number, ZERO_PREFIX) + 1),
-            open_months=months,
-            last_closed_month=last_closed,
-            outage=self._outage_after(entry),
-            closed=entry.kind == "closing",
-            first_far=series.first_far,
-            last_far=series.last_far,
-        )
+            link, entry.position, int(entry.total), entry.time, instant, clock, next_number, next_zero,
+            months, last_closed, outage, closed, first_far, last_far,
+        )  # fmt: skip
 
     def _outage_after(self, entry: Entry) -> Outage | None:
         if codes.is_signed(entry.jws):

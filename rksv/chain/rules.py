@@ -170,6 +170,8 @@ def _zero_receipts(head: Head, order: Order, time: str) -> list[_Zero]:
     """The zero receipts that the order sets off or is."""
     wanted = [_Zero("collective", json.dumps(head.outage._asdict()))] if head.outage else []
     months = head.months_due(time)
+    if not months and order.kind in SALE_KINDS:
+        return wanted
     if order.kind == "monthly" and not months:
         months = [time[:7]]
     wanted += [_Zero(head.closing_kind(month, time), month) for month in months]
@@ -182,5 +184,5 @@ def _zero_receipts(head: Head, order: Order, time: str) -> list[_Zero]:
 
 def receipt_of(setup: Setup, entries: list[Entry], replayed: bool = False) -> Receipt:
     """What ``advance`` made, as the caller sees it."""
-    *before, own = entries
-    return own.receipt(setup.register, replayed, tuple(each.receipt(setup.register, replayed) for each in before))
+    before = tuple([each.receipt(setup.register, replayed) for each in entries[:-1]]) if len(entries) > 1 else ()
+    return entries[-1].receipt(setup.register, replayed, before)

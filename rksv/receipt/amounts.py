@@ -59,6 +59,11 @@ def to_euros(cents: int) -> Decimal:
     return Decimal(f"{cents}E-2")
 
 
+def euros_text(cents: int) -> str:
+    """The form in JSON: a point and two decimals."""
+    return format_cents(cents).replace(",", ".")
+
+
 def format_cents(cents: int) -> str:
     """The form on a receipt: comma, two decimals, no grouping (Z 4)."""
     if cents < 0:

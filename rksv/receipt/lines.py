@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from rksv._internal.text import quoted, text_of
 from rksv.errors import InputError
-from rksv.receipt.amounts import FIELDS, Cents, Money, field_of_rate, to_cents, to_euros
+from rksv.receipt.amounts import FIELDS, NO_AMOUNTS, Cents, Money, euros_text, field_of_rate, to_cents, to_euros
 
 #: Austria's VAT rates in per cent. What is exempt has the rate 0.
 RATES = ("20", "10", "13", "0", "19", "4.9")
@@ -99,8 +99,8 @@ class Line:
 
     def to_dict(self) -> dict[str, str | None]:
         """A line as JSON has it, with numbers as text."""
-        text, rate, quantity, unit, price, _ = self._values
-        amount = str(self.amount)
+        text, rate, quantity, unit, price, cents = self._values
+        amount = euros_text(cents)
         return {"text": text, "rate": rate, "quantity": quantity, "unit": unit, "price": price, "amount": amount}
 
     def __eq__(self, other: object) -> bool:
@@ -140,8 +140,12 @@ def _shortest(value: object) -> str | None:
     """A number with a point and no needless zeros; None if it is none, or too long."""
     if isinstance(value, Decimal) and value.is_finite() and abs(value.adjusted()) < 30:
         value = f"{value:f}"
-    match = _NUMBER.fullmatch(text_of(value).strip()) if isinstance(value, str) or type(value) is int else None
-    if match is None:
+    return _shortened(text_of(value)) if isinstance(value, str) or type(value) is int else None
+
+
+@lru_cache(maxsize=256)
+def _shortened(text: str) -> str | None:
+    if (match := _NUMBER.fullmatch(text.strip())) is None:
         return None
     sign, whole, decimals = match.groups()
     digits = f"{whole}.{decimals}" if decimals else whole
@@ -207,9 +211,16 @@ def _line(values: Iterable[object]) -> Line:
     return line
 
 
+def cents_of(line: Line) -> Cents:
+    """Its amount, in the field of its rate."""
+    values = line._values  # noqa: SLF001
+    field = _FIELD_OF_RATE[values.rate]
+    return (*NO_AMOUNTS[:field], values.cents, *NO_AMOUNTS[field + 1 :])
+
+
 def encode(lines: Iterable[Line]) -> tuple[str, Cents]:
     """The lines' stored text, and their sums for the five signed fields."""
-    if not isinstance(lines, Iterable) or isinstance(lines, str | bytes):
+    if type(lines) is not list and (not isinstance(lines, Iterable) or isinstance(lines, str | bytes)):
         raise InputError(f"expected a list of lines, not {type(lines).__name__}")
     rows, cents = [], [0] * len(FIELDS)
     for place, line in enumerate(lines, 1):

@@ -11,7 +11,7 @@ from typing import Any, Literal, NamedTuple
 from rksv._internal.text import quoted
 from rksv.errors import StoreError
 from rksv.receipt import codes, vienna
-from rksv.receipt.amounts import FIELDS, NO_AMOUNTS, Cents, read_cents, to_euros
+from rksv.receipt.amounts import FIELDS, NO_AMOUNTS, Cents, euros_text, read_cents, to_euros
 from rksv.receipt.lines import Line, decode
 
 Kind = Literal["sale", "storno", "training", "start", "monthly", "annual", "collective", "control", "closing"]
@@ -94,9 +94,16 @@ class Entry(NamedTuple):
 
 def _cents_of(jws: str) -> Cents:
     try:
-        return tuple(map(read_cents, codes.fields_of(codes.payload_of(jws)).amounts))
+        return _cents_in(codes.payload_of(jws))
     except (ValueError, IndexError):
         return NO_AMOUNTS  # an unreadable receipt that was accepted in an import
+
+
+def _cents_in(payload: str) -> Cents:
+    try:
+        return tuple([0 if each == "0,00" else read_cents(each) for each in codes.fields_of(payload).amounts])
+    except ValueError:
+        return NO_AMOUNTS
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,6 +179,8 @@ class Receipt:
 
     def to_dict(self) -> dict[str, Any]:
         """What ``rksv sign --json`` prints, ready for ``json.dumps``."""
+        code = self.code
+        cents = _cents_of(code) if code == self.jws else _cents_in(code.rpartition("_")[0])
         return {
             "register": self.register,
             "number": self.number,
@@ -180,12 +189,12 @@ class Receipt:
             "time": self._wall_time,
             "signed": self.signed,
             "replayed": self.replayed,
-            "code": self.code,
+            "code": code,
             "jws": self.jws,
             "notices": list(self.notices),
             "position": self.position,
-            "total": str(self.total),
-            "lines": [line.to_dict() for line in self.lines],
+            "total": euros_text(sum(cents)),
+            "lines": [line.to_dict() for line in self.lines] if self._stored_lines else [],
             "cancels": self.cancels,
         }
 

@@ -80,7 +80,7 @@ def precheck(
                         number, order.reference, order.kind, order.cents, time, instant, order.lines, numbered_by
                     )
                     series = series.after(number, given=numbered_by == "till")
-                    head = Head("", total=total, time=time, instant=max(instant, head.instant), clock=clock_read)
+                    head = Head("", 0, total, time, max(instant, head.instant), clock_read)
                     if not distinct:
                         earlier.add(receipt)
                         planned.append(receipt)
