@@ -71,7 +71,7 @@ _COUNTS = re.compile(
     r"(tisch|table|menge|anzahl|qty|quantity|stuck|stk|gaste|guests|personen|pax|kass[ae]n?|plz|zip|zeile|row|index"
     r"|pos|position|kellner(in)?|bediener|kassier(er)?|mitarbeiter|filiale|terminal|zimmer|platz|schicht|seite|page"
     r"|jahr|year|monat|month|tag|day|kw|woche|konto|sku|plu|ean|gtin|count|version|bon|beleg|usedsignaturedevice)(no)?"
-    r"|anzahl.*|numberof.*|.*(anzahl|(?<!pa)id|nr|nummer|number|code|zip)|"
+    r"|(per)?page(s|size)?|limit|offset|anzahl.*|numberof.*|.*(anzahl|(?<!dis)count|(?<!pa)id|nr|nummer|number|code|zip)|"
 )
 
 

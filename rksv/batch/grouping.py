@@ -129,6 +129,10 @@ def _gathered(rows: Sequence[Row], findings: Findings) -> FileSale:
         elif wrong := [each for each in (row.gross, *(each for _, each in row.totals)) if each not in (None, total)]:
             sums = f"{format_cents(wrong[0] or 0)}, but the receipt's rows add up to {format_cents(total)}"
             findings.refuse(row.place, f"it has no VAT rate, so it must be its receipt's total, yet it is {sums}")
+        elif row.gross and row.text and len(items) == 1 and not keys.label(row):
+            findings.refuse(
+                row.place, f"it has no VAT rate; give it one, or pass --skip-row {row.place} if it is a total"
+            )
         else:
             findings.skip(
                 row.place, f"the {'head' if row.gross is None else 'total'} of the receipt {quoted(first.key)}"
@@ -150,8 +154,11 @@ def _check_for_repeats(items: Sequence[Row], total: int, findings: Findings) -> 
     if first.lines:
         if first.gross == last.gross:
             _check_for_repeated_total(items, findings)
-        if 2 * (last.gross or 0) == total and last.cents == added(items[:-1]) and _may_be_foot(last, first):
-            findings.doubt(last.place, f"it equals the rest of the receipt {quoted(first.key)}, so it may be its total")
+        for own, rest in ((last, items[:-1]), (first, items[1:])):
+            if 2 * (own.gross or 0) == total and own.cents == added(rest) and _may_be_sum(own, rest[0], first.key):
+                return findings.doubt(
+                    own.place, f"it equals the rest of the receipt {quoted(first.key)}, so it may be its total"
+                )
         return None
     if not all(row.text for row in items):
         if sum(map(_rates, items)) > len(FIELDS) - added(items).count(0):
@@ -178,10 +185,10 @@ def _check_for_repeated_total(items: Sequence[Row], findings: Findings) -> None:
         )
 
 
-def _may_be_foot(row: Row, item: Row) -> bool:
+def _may_be_sum(row: Row, item: Row, key: str | None) -> bool:
     if keys.has_quantity(item):
         return not keys.has_quantity(row)
-    return bool(keys.label(row) or (item.text and not row.text))
+    return bool(keys.label(row) or (item.text and not row.text) or key in (row.text or "").split())
 
 
 def _lines(items: Sequence[Row]) -> str | None:

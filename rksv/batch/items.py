@@ -10,7 +10,6 @@ from functools import lru_cache
 from rksv._internal.text import quoted
 from rksv.batch.columns import RATE, fixed_column
 from rksv.errors import InputError
-from rksv.receipt.amounts import to_cents
 from rksv.receipt.lines import RATES, Line
 from rksv.receipt.taxes import RATE_OF_FIELD
 

@@ -95,7 +95,10 @@ class Pattern:
         if form == "letters":  # a random id may happen to have no digit
             is_usual = forms[form] > numbered or (len(key) > 5 and len(key) in self._lengths)
             return "sale" if is_usual else "open"
-        return "apart" if numbered or forms["letters"] > forms[form] else "open"
+        if form == "words" and forms[form] > 1 and 2 * forms[form] > forms.total() + 1:
+            return "sale"
+        is_odd = len(forms.keys() - {"words", "date"}) == 1 and (numbered or forms["letters"] > forms[form])
+        return "apart" if is_odd else "open"
 
 
 def has_quantity(row: Row) -> bool:

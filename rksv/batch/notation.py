@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable
-from typing import Any
 from datetime import datetime, timedelta, timezone
 from decimal import Decimal
+from typing import Any
 
 from rksv._internal.text import quoted
 from rksv.errors import InputError

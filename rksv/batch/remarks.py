@@ -97,7 +97,7 @@ def check_beside_list(beside: objects.Members, whole: Tally, choices: Choices, f
             if row.gross == 0 or (row.totals and (whole.match(row) or (own.role != "total" and whole.has_part(row)))):
                 findings.skip(0, f"{quoted(key)} beside the list adds up its sales")
                 continue
-            if own.role in ("number", "reference", "id") or key.lower() in ("version", "page"):
+            if own.role in ("number", "reference", "id") or key.lower() == "version" or text == str(whole.all.sales):
                 text = f"no. {text}"
             found = objection(Column(key, "unread"), text)
             if found or words.NOT_GROSS.search(text):

@@ -184,10 +184,14 @@ def _read_item(row: Row, cells: list[tuple[Column, str | Decimal]], notation: No
         except InputError as error:
             row.faults += (f"column {quoted(column.name)}: {error}",)
     if rate is None:
+        is_article = "quantity" in figures and row.text and not words.label_of(row.text)
         if "amount" in figures:
             row.totals = ((amount_column, amount), *row.totals)
-        elif not row.totals and figures.keys() in ({"price"}, {"net", "tax"}):  # where else would a total stand
-            row.totals = ((cells[0][0], to_cents(reduce(items.EXACT.add, figures.values()))),)
+        elif (
+            not row.totals and not is_article and figures.keys() - {"quantity"} in ({"price"}, {"net", "tax"})
+        ):  # where else would a total stand
+            figures.pop("quantity", None)
+            row.totals = ((cells[-1][0], to_cents(reduce(items.EXACT.add, figures.values()))),)
         elif not row.totals and figures.keys() - {"quantity"} and not row.faults:
             raise InputError("it has no VAT rate")
         return

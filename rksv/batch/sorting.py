@@ -257,7 +257,7 @@ class Sorter:
             self._skip_total(row, match) if match and match.is_whole else self._wait(row)
         elif match and self._is_total(row, match, label, is_apart and not could_be_item, could_be_item):
             self._skip_total(row, match)
-        elif match and row.gross and (match.terms > 1 or (row.key and match.is_whole and self.whole.all.sales > 1)):
+        elif match and row.gross and (match.terms > 1 or self._may_total_one_sale(row, match)):
             self._findings.doubt(row.place, "it is the sum of the rows above")
             self._end_section(match.sums)
         elif is_apart and not any(row.cents or ()) and not row.gross and not row.key:
@@ -273,11 +273,16 @@ class Sorter:
             if self._below_total is not None and not row.time and not row.key:
                 self._below_total[1:] = [row.place]
 
+    def _may_total_one_sale(self, row: Row, match: Match) -> bool:
+        if row.key:
+            return match.is_whole and self.whole.all.sales > 1
+        return match.is_whole and _has_several_rates(row) and bool(self._last_row and self._last_row.text != row.text)
+
     def _is_total(self, row: Row, match: Match, label: str | None, is_apart: bool, could_be_item: bool) -> bool:
         if row.time and not is_apart and not (row.key and label == "total"):
             return False
-        if label == "total" or row.cents is None:
-            return True
+        if label == "total" or row.cents is None:  # but an item that has lost its rate may cost what the one above did
+            return bool(label) or not row.text or match.terms > 1
         several_rates = _has_several_rates(row)
         if could_be_item or (row.text and not row.key and not row.faults):
             return (is_apart or could_be_item) and several_rates and match.terms > 1
