@@ -31,7 +31,8 @@ Label = Literal["total", "like a total", "part of a total"]
 _TOTAL = (
     r"(?:(?:zwischen|gesamt|tages|wochen|monats|jahres|end|bon|beleg|rechnungs)-?)?summen?"
     r"|(?:ins)?gesamt(?:betrag|umsatz|ergebnis)?|ergebnis|(?:tages|wochen|monats)(?:umsatz|losung|abschluss|total)"
-    r"|(?:rechnungs|beleg|bon|end|zahl)betrag|losung|z-(?:bon|bericht)|(?:grand |daily |sub-?)?totals?|sum|übertrag|[Σ∑]"
+    r"|(?:rechnungs|beleg|bon|end|zahl)betrag|losung|z-(?:bon|bericht)"
+    r"|(?:grand |daily |sub-?)?totals?|sum|übertrag|[Σ∑]"
 )
 _PERIOD = (
     r"[\W0-9]|tag|vom|am|für|brutto|gesamt|eur|euro|(?:mon|diens|donners|frei|sams|sonn)tag|mittwoch"

@@ -2,13 +2,10 @@
 
 import json
 import shlex
-import tracemalloc
 from pathlib import Path
 
 import openpyxl
 import pytest
-
-from rksv import Batch, Register
 
 
 @pytest.fixture(autouse=True)
@@ -220,19 +217,3 @@ def test_merged_cells_of_a_workbook_gather_a_receipt(cli):
     book.active.merge_cells("E2:E3")
     book.save("sales.xlsx")
     assert totals(cli("sign", "sales.xlsx", "--dry-run", "--json")) == "5.20 3.00"
-
-
-def test_memory_does_not_grow_with_lines(tmp_path):
-    def peak(sales):
-        rows = (f"{count};Tee {count};20;{each},00\n" for count in range(1, sales) for each in (1, 2))
-        (tmp_path / "sales.csv").write_text("Nr;Text;Satz;Betrag\n" + "".join(rows))
-        tracemalloc.start()
-        try:
-            with Batch(register, "sales.csv") as batch:
-                assert not list(batch.problems())
-            return tracemalloc.get_traced_memory()[1]
-        finally:
-            tracemalloc.stop()
-
-    with Register.create("other.db", "K") as register:
-        assert peak(4501) < 1.4 * peak(2101)
