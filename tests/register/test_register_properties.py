@@ -20,7 +20,7 @@ class Shop(RuleBasedStateMachine):
         self.folder = tempfile.TemporaryDirectory()
         self.store, self.card, self.clock = Path(self.folder.name, "shop.db"), Card(), Clock("2025-10-26T01:30:00")
         self.register = Register.create(self.store, "K", signer=self.card, clock=self.clock, counter_bytes=5)
-        self.jumped = 0
+        self.jumped, self.latest = 0, self.clock().timestamp()
         self.sold = []
         self.chain = []
 
@@ -58,6 +58,7 @@ class Shop(RuleBasedStateMachine):
     def jump(self, minutes):
         self.clock.advance(minutes=minutes)
         self.jumped += minutes
+        self.latest = max(self.latest, self.clock().timestamp())
 
     @rule()
     def reopen(self):
@@ -77,7 +78,9 @@ class Shop(RuleBasedStateMachine):
         }
         counted = [sum(sale.amounts.values()) for sale, _ in self.sold if sale.kind != "training"]
         assert self.register.status().total == sum(counted, Decimal(0))
-        assert {finding.code for finding in self.register.verify().findings} <= {"outage-long"}
+        is_set_back = self.clock().timestamp() < self.latest
+        for finding in self.register.verify().findings:
+            assert finding.code == "outage-long" or (is_set_back and "in the future" in finding.message)
 
     def teardown(self):
         self.register.close()
