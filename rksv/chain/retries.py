@@ -51,6 +51,11 @@ class Earlier(Generic[T]):
     def match(self, order: Order) -> T | None:
         """The receipt that the order repeats, if any. Raises ``ConflictError``."""
         if storno := self._by_cancelled.get(order.cancels):
+            if order.number not in (None, storno.number) or order.reference not in (None, storno.reference):
+                raise ConflictError(
+                    f"receipt {quoted(order.cancels)} has already been cancelled by receipt {quoted(storno.number)},"
+                    " under another number or reference"
+                )
             return storno
         by_reference = self._by_reference.get(order.reference)
         found = by_reference or self._by_number.get(order.number)

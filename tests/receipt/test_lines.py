@@ -118,8 +118,10 @@ def test_a_sale_is_cancelled_whole_and_once(register, store, caplog):
     assert (storno.kind, storno.cancels, storno.replayed) == ("storno", "1", False)
     back = [(str(line.quantity), str(line.amount)) for line in storno.lines]
     assert back == [("-2", "-8.40"), ("-1", "0.40"), ("-0.347", "-4.48")]
-    for again in (register.cancel(1), register.cancel("1", reference="other")):
+    for again in (register.cancel(1), register.cancel("1", reference="back")):
         assert (again, again.replayed) == (storno, True)
+    with pytest.raises(ConflictError, match="already been cancelled"):
+        register.cancel("1", reference="other")
     refund = register.sign(Sale(normal="-5"))
     with pytest.raises(ConflictError):
         register.cancel(refund, reference="back")
