@@ -20,6 +20,10 @@ FIRST_POSSIBLE = 1441058400  # 1 September 2015
 _LAST_POSSIBLE = 2**37
 
 
+class TimeOutOfOrder(InputError):
+    """A given time is before the last receipt's or in the future. Either clock may be the wrong one."""
+
+
 class Timing(NamedTuple):
     #: What is signed.
     time: str
@@ -81,7 +85,7 @@ def _from_given(candidates: tuple[int, ...], now: int, head: Head) -> tuple[str,
             return time, head.instant
         return time, instant if instant <= now + MAX_AHEAD else min(candidates[0], now)
     if instant < head.instant:
-        raise InputError(f"the time {time} is earlier than the last receipt's, {head.time}")
+        raise TimeOutOfOrder(f"the time {time} is earlier than the last receipt's, {head.time}")
     if instant > now + MAX_AHEAD:
-        raise InputError(f"the time {time} is in the future; in Vienna it is {vienna.wall(now)}")
+        raise TimeOutOfOrder(f"the time {time} is in the future; in Vienna it is {vienna.wall(now)}")
     return max(time, head.time), instant

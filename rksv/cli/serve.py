@@ -98,7 +98,9 @@ def _maintenance(registers: Registers, folder: str, production: bool, device: An
     client = client_if_given(production, settings)
     if client and not production:
         tell(TEST_MODE)
-    files.make_directory(folder)
+    if not os.path.isdir(folder):
+        files.make_directory(folder)
+        warn(f"the folder {printable(folder)} did not exist and was made; if it belongs on another medium, mount that")
     return Daily(registers.store, partial(maintain_all, registers, folder, client, device))
 
 

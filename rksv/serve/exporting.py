@@ -8,9 +8,9 @@ from typing import IO, TYPE_CHECKING, Any, cast
 
 from fastapi import Response
 
-from rksv import Register
+from rksv import ClockError, InputError, Register
 from rksv.serve import limits
-from rksv.serve.problems import Problem, problem_of
+from rksv.serve.problems import Problem, bug, problem_of
 from rksv.serve.service import Call
 
 if TYPE_CHECKING:
@@ -66,8 +66,14 @@ class _Export(Response):
         download = _Download(send)
 
         def write(register: Register) -> None:
-            if scope["method"] != "HEAD":  # which must not count as an export that was made
+            if scope["method"] == "HEAD":  # which must not count as an export that was made
+                return
+            try:
                 register.export(cast("IO[bytes]", download), **self._period)
+            except ClockError:
+                raise
+            except InputError as error:  # not the client's: all that it gave has been checked
+                raise bug(error, f"register {register.id}: ") from None
 
         watching = asyncio.create_task(download.watch(receive))
         try:

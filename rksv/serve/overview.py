@@ -18,6 +18,7 @@ from rksv.register.register import booking_of
 from rksv.render.page import render
 from rksv.serve import german
 from rksv.serve.problems import problem_of
+from rksv.serve.reading import DOT_SEGMENTS
 from rksv.serve.registers import Registers
 from rksv.serve.service import Call
 
@@ -96,9 +97,10 @@ def _due(due: Due) -> dict[str, Any]:
 
 def _receipt(receipt: Receipt) -> dict[str, Any]:
     register, number = quote(receipt.register, safe=""), quote(receipt.number, safe="")
+    has_path = register not in DOT_SEGMENTS and number not in DOT_SEGMENTS
     return {
         "number": receipt.number,
-        "link": f"v1/registers/{register}/receipts/{number}?format=html",
+        "link": f"v1/registers/{register}/receipts/{number}?format=html" if has_path else None,
         "time": f"{receipt.time:%d.%m.%Y, %H:%M}",
         "kind": german.KINDS[receipt.kind],
         "signed": receipt.signed,

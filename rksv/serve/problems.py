@@ -11,6 +11,7 @@ from http import HTTPStatus
 from fastapi import Response
 
 from rksv import ClockError, ConflictError, CredentialsError, InputError, RefusedError, StoreError, UnavailableError
+from rksv.chain.timing import TimeOutOfOrder
 from rksv.serve.tokens import without_tokens
 from rksv.signers.units import SignerSetupError
 
@@ -33,6 +34,7 @@ STATUS_OF = {
     "store": 503,
     "timeout": 503,
 }
+TIME_ADVICE = "Set the clock that is wrong, and send the request again without its time"
 #: The first that fits counts.
 _CODES = (
     (ClockError, "clock"),
@@ -65,12 +67,18 @@ def problem_of(error: BaseException, register: str | None = None) -> Problem:
         log.error("%s%s", place, error)
         # Its message names the store, and may name other registers.
         return Problem("store", "the store failed, and the service's log says how; send the same request again")
+    if isinstance(error, TimeOutOfOrder):
+        error = ClockError(f"{error}. {TIME_ADVICE}")
     for kind, code in _CODES:
         if isinstance(error, kind):
             problem = Problem(code, str(error))
             if problem.status >= 500:
                 log.error("%s%s", place, problem)
             return problem
+    return bug(error, place)
+
+
+def bug(error: BaseException, place: str) -> Problem:
     log_unexpected(error, place)
     return Problem("internal", "the service failed, and its log says where; send the same request again")
 

@@ -16,10 +16,12 @@ from fastapi import Request
 
 from rksv import InputError
 from rksv._internal.text import quoted
-from rksv.batch.objects import Members, parse_line
+from rksv.receipt import vienna
 from rksv.serve import limits
 from rksv.serve.problems import Problem
 
+#: Clients drop these from a path, however they are written.
+DOT_SEGMENTS = (".", "..")
 # The closing quote is optional, so that a broken body too is scanned only once.
 _ALL_BUT_BRACKETS = re.compile(rb'"[^"\\]*(?:\\.[^"\\]*)*"?|[^][{}"]+', re.DOTALL)
 
@@ -37,7 +39,7 @@ class Query:
         text = request.scope["query_string"].decode(errors="surrogateescape")
         for name, value in parse_qsl(text, keep_blank_values=True, errors="surrogateescape"):
             if name not in known:
-                raise InputError(f"the parameter {quoted(name)} is unknown; this route takes {_listed(known)}")
+                raise InputError(f"the parameter {quoted(name)} is unknown; this route takes {listed(known)}")
             if name in self._values:
                 raise InputError(f"the parameter {name} is given twice")
             self._values[name] = value
@@ -48,7 +50,7 @@ class Query:
     def choice(self, name: str, choices: Collection[str]) -> str | None:
         value = self.text(name)
         if value is not None and value not in choices:
-            raise InputError(f"the parameter {name} must be one of {_listed(choices)}")
+            raise InputError(f"the parameter {name} must be one of {listed(choices)}")
         return value
 
     def number(self, name: str, default: int, least: int, most: int) -> int:
@@ -66,10 +68,12 @@ class Query:
         raise InputError(f"the parameter {name} must be a day such as 2026-07-31")
 
     def period(self) -> dict[str, Any]:
-        return {"first_day": self.day("from"), "last_day": self.day("to")}
+        first, last = self.day("from"), self.day("to")
+        vienna.days(first, last)
+        return {"first_day": first, "last_day": last}
 
 
-def _listed(names: Collection[str]) -> str:
+def listed(names: Collection[str]) -> str:
     return ", ".join(names) or "none"
 
 
@@ -77,7 +81,7 @@ def preferred(request: Request, media_types: Sequence[str]) -> str:
     """The one that the Accept header names with the highest weight, or else the first."""
     weights = {}
     for item in request.headers.get("accept", "").lower().split(","):
-        weight = re.search(r";\s*q=([01](?:\.[0-9]{0,3})?)", item)
+        weight = re.search(r";\s*q=([01](?:\.[0-9]{0,3})?|\.[0-9]{1,3})", item)
         weights[item.partition(";")[0].strip()] = Decimal(weight[1] if weight else 1)
     anything = weights.get("*/*", Decimal(0))
 
@@ -118,25 +122,3 @@ async def _receive(request: Request) -> bytes:
 
 def _too_large() -> Problem:
     return Problem("too-large", f"a body has at most {limits.BODY_BYTES:,} bytes")
-
-
-def fields_of(body: bytes, known: Collection[str]) -> dict[str, Any]:
-    """A flat JSON object's members as text. Null counts as not given."""
-    try:
-        members = parse_line(body.decode("utf-8-sig"))
-    except UnicodeError:
-        raise InputError("the body is not UTF-8") from None
-    except InputError as error:
-        raise InputError(f"the body cannot be read: {error}") from None
-    if not isinstance(members, Members):
-        raise InputError("the body must be a JSON object")
-    fields: dict[str, str | None] = {}
-    for key, value in members:
-        if key not in known:
-            raise InputError(f"the key {quoted(key)} is unknown; this route takes {_listed(known)}")
-        if key in fields:
-            raise InputError(f"the key {key} is given twice")
-        if not (isinstance(value, str | None) or (isinstance(value, Decimal) and str(value).isdigit())):
-            raise InputError(f"the value of {key} must be text or a whole number")
-        fields[key] = None if value is None else str(value)
-    return {key: value for key, value in fields.items() if value is not None}

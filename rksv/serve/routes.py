@@ -10,12 +10,11 @@ from fastapi import Response
 
 from rksv import InputError, Receipt, Register, RksvError, qr
 from rksv._internal.text import quoted
-from rksv.batch.request import read_request
-from rksv.serve import limits
+from rksv.serve import bodies, limits
 from rksv.serve.exporting import export
 from rksv.serve.overview import overview
 from rksv.serve.problems import Problem, problem_of
-from rksv.serve.reading import fields_of, from_path, preferred, read_body
+from rksv.serve.reading import from_path, preferred, read_body
 from rksv.serve.service import Call, Route, json_response
 
 _MEDIA_TYPES = {
@@ -44,21 +43,22 @@ def _found(register: Register, number: str) -> Receipt:
 
 
 async def sell(call: Call) -> Response:
-    sale, outage = read_request(await read_body(call.request))
+    fields = bodies.fields_of(await read_body(call.request), bodies.SALE)
+    sale, outage = bodies.sale_from(fields), fields.get("outage", "allow")
     if sale.reference is None and sale.number is None:
         raise InputError("a sale needs a reference or a number, so that sending it again cannot sign it twice")
-    return _made(await call.sign(lambda register: register.sign(sale, outage=outage or "allow")))
+    return _made(await call.sign(lambda register: register.sign(sale, outage=outage)))
 
 
 async def cancel(call: Call) -> Response:
-    fields = fields_of(await read_body(call.request), ("receipt", "number", "reference", "time", "outage"))
+    fields = bodies.fields_of(await read_body(call.request), bodies.CANCELLATION)
     if (original := fields.pop("receipt", None)) is None:
         raise InputError("a cancellation needs the key receipt, with the number of the receipt to take back")
     return _made(await call.sign(lambda register: register.cancel(_found(register, original), **fields)))
 
 
 async def zero(call: Call) -> Response:
-    fields = fields_of(await read_body(call.request), ("kind", "reference", "time"))
+    fields = bodies.fields_of(await read_body(call.request), bodies.ZERO_RECEIPT)
     if fields.get("kind", "control") not in ("control", "monthly"):
         raise InputError("the kind must be control or monthly; only the command closes a register")
     if "reference" not in fields:

@@ -98,3 +98,19 @@ def test_a_pin_that_finanzonline_has_refused_is_not_sent_day_after_day(shop, ent
         assert job()
         assert ("FinanzOnline login" in caplog.text) == (pin != portal.pin)
     assert sum(pin.encode() in each.body for each in portal.requests) == logins
+
+
+def test_a_folder_is_made_only_at_the_start_and_not_in_silence(shop, enter, capsys, caplog):
+    registers = enter(closing(Registers(shop, 10)))
+    settings = dict.fromkeys(("participant", "user", "maker", "url"))
+    job = _maintenance(registers, "medium/rksv", False, None, settings)._job
+    assert "medium/rksv did not exist" in capsys.readouterr().err
+    Path("medium").rename("unmounted")
+    assert not job() and not Path("medium").exists() and "medium/rksv is gone" in caplog.text
+    with Register.open(shop, "KASSE-1") as register:
+        assert "monthly-receipt" not in [each.what for each in register.status().due]
+    Path("unmounted").rename("medium")
+    assert job() and Path("medium/rksv/backup.db").exists()
+    capsys.readouterr()
+    _maintenance(registers, "medium/rksv", False, None, settings)
+    assert capsys.readouterr().err == ""

@@ -8,6 +8,7 @@ from pathlib import Path
 import jsonschema_rs
 import pytest
 
+from rksv import Register
 from rksv.serve import limits, problems
 from rksv.serve.routes import ROUTES
 from support import FIXTURES, ROOT
@@ -80,10 +81,13 @@ def test_answers_have_exactly_the_described_fields(till, clock):
         jsonschema_rs.validate({"$ref": f"#/components/schemas/{name}", "components": components}, answer)
 
 
-def test_schemathesis_finds_no_500_and_no_answer_that_breaks_the_schema(till):
+def test_schemathesis_finds_no_500_and_no_answer_that_breaks_the_schema(till, shop, clock):
     pytest.importorskip("schemathesis")
+    clock.set(described()["components"]["schemas"]["Sale"]["properties"]["time"]["examples"][0])  # others get 503
+    Register.create(shop, "NEU", clock=clock).close()
+    till = till.at("NEU")
     till.sell("first")
-    Path("schemathesis.toml").write_text('[parameters]\n"path.id" = "KASSE-1"\n')
+    Path("schemathesis.toml").write_text('[parameters]\n"path.id" = "NEU"\n"path.number" = "1"\n')
     checks = "not_a_server_error,status_code_conformance,content_type_conformance,response_headers_conformance"
     options = {
         "url": till.url,

@@ -12,7 +12,7 @@ from urllib.parse import urlsplit
 import pytest
 import requests
 
-from rksv import Register, StoreError
+from rksv import InputError, Register, StoreError
 from rksv.serve import limits
 from rksv.signers import SoftwareSigner
 from rksv.testing import ATrustOnlineSimulator
@@ -160,6 +160,29 @@ def test_a_wrong_clock_is_not_the_tills_fault(till, clock, time):
     assert till.sell("a", 503)["code"] == "clock"
 
 
+@pytest.mark.parametrize(
+    ("here", "given"),
+    [
+        ("2025-01-22T08:00:00", "2025-01-22T08:00:00"),  # the last receipt was made by a clock that was ahead
+        ("2025-03-03T08:00:00", "2025-03-03T07:59:58"),
+        ("2025-03-03T08:00:00", "2025-03-03T08:00:50"),
+        ("2025-03-03T08:00:00", "1970-01-01T00:02:00Z"),
+        ("2025-03-30T04:00:00", "2025-03-30T02:30:00"),
+    ],
+)
+def test_a_clock_fault_drops_no_sale_that_has_a_time(till, clock, here, given):
+    till.sell("first")
+    clock.set(here)
+    for problem in (
+        till.sell("a", 503, time=given),
+        till.post("cancellations", 503, receipt="1", time=given),
+        till.post("zero-receipts", 503, reference="z", time=given),
+    ):
+        assert problem["code"] == "clock" and given[:19] in problem["detail"]
+    clock.set("2025-03-30T04:00:00")
+    assert till.sell("a")["number"] == "2"
+
+
 def test_a_damaged_register_is_503_and_the_others_are_still_shown(till, shop, caplog):
     with closing(sqlite3.connect(shop)) as database, database:
         database.execute("UPDATE rksv_registers SET state = '{}' WHERE id = 'KASSE-1'")
@@ -207,6 +230,31 @@ def test_an_export_that_fails_part_way_does_not_look_whole(till, monkeypatch):
     monkeypatch.setattr(Register, "export", fail)
     with pytest.raises(requests.exceptions.ChunkedEncodingError):
         till.ask("GET", "export")
+
+
+def test_an_export_is_cut_off_if_its_client_stops_reading(till, monkeypatch):
+    ended = threading.Event()
+
+    def endless(self, file, **_):
+        try:
+            while True:
+                file.write(b" " * 2**16)
+        finally:
+            ended.set()
+
+    monkeypatch.setattr(Register, "export", endless)
+    monkeypatch.setattr(limits, "SEND_SECONDS", 0.2)
+    with sent_raw(till, "GET", "export") as stalled, stalled.makefile("rb") as answer:
+        assert ended.wait(60)
+        assert not answer.read().endswith(b"0\r\n\r\n")
+
+
+def test_a_fault_in_making_the_export_is_not_the_clients(till, monkeypatch, caplog):
+    def refuse(self, file, **_):
+        raise InputError("the file is closed")
+
+    monkeypatch.setattr(Register, "export", refuse)
+    assert till.get("export", 500)["code"] == "internal" and "refuse" in caplog.text
 
 
 def test_an_export_keeps_pace_with_its_client_and_ends_with_it(till, monkeypatch):

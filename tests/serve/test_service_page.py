@@ -85,3 +85,11 @@ def test_every_duty_and_warning_has_german_words():
     )
     codes = set(re.findall(r'\b(?:Duty|\w*Warning)\(\s*"([a-z-]+)"', source))
     assert {"check-annual", "unit-failing"} <= codes <= {*german.DUTIES, *german.WARNINGS}
+
+
+def test_a_receipt_that_no_browser_can_ask_for_has_no_link(page, shop, clock):
+    with Register.create(shop, "..", clock=clock), Register.open(shop, "KASSE-1", clock=clock) as register:
+        register.sign(Sale(normal="1.00", number="."))
+    page.goto("/")
+    assert sorted(page.locator("td.number").all_inner_texts()) == [".", "N-1", "N-1", "N-1"]
+    assert page.locator("td.number a").all_inner_texts() == ["N-1", "N-1"]

@@ -69,7 +69,6 @@ def test_bad_input_is_named_and_signs_nothing(till):
         ("sales", '{"reference": "a", "normal": NaN}', "NaN"),
         ("sales", '{"reference": "a\\ud800", "normal": "1.00"}', "invisible"),
         ("sales", '{"reference": "a", "normal": "1.00", "outage": "maybe"}', "outage"),
-        ("sales", '{"reference": "a", "normal": "1.00", "time": "2024-01-01T10:00:00"}', "earlier"),
         ("sales", "", "JSON"),
         ("sales", b'{"reference": "\xe4"}', "UTF-8"),
         ("cancellations", '{"number": "1"}', "needs the key receipt"),
@@ -117,6 +116,19 @@ def test_cancellations_and_zero_receipts_are_safe_to_repeat(till, clock):
     assert till.post("zero-receipts", reference="m", kind="monthly")["kind"] == "monthly"
 
 
+def test_a_second_cashier_learns_that_the_sale_was_cancelled_already(till):
+    till.sell("a")
+    storno = till.post("cancellations", receipt="1", reference="first")
+    for other in ({"reference": "second"}, {"number": "S9"}, {"reference": "first", "number": "S9"}):
+        assert (
+            "already been cancelled by receipt '2'" in till.post("cancellations", 409, receipt="1", **other)["detail"]
+        )
+    for same in ({}, {"reference": "first"}, {"number": "2"}):
+        assert till.post("cancellations", 200, receipt="1", **same)["jws"] == storno["jws"]
+    till.post("cancellations", receipt=till.sell("b")["number"])
+    till.post("cancellations", 409, receipt="3", reference="late")
+
+
 def test_the_zero_receipts_that_a_sale_sets_off_come_with_it(till, clock):
     assert till.sell("a", outage="force")["notices"] == ["Sicherheitseinrichtung ausgefallen"]
     clock.set("2025-04-01T09:00:00")
@@ -154,6 +166,7 @@ def test_a_receipt_comes_in_the_form_that_is_asked_for(till):
         accept = {"Accept": f"application/json;q=0.5, {media_type}, */*;q=0.1"}
         assert till.ask("GET", "receipts/1", 200, accept).content == answers[name].content
     assert till.ask("GET", "receipts/1", 200, {"Accept": "application/json, text/plain, */*"}).json() == made
+    assert till.ask("GET", "receipts/1", 200, {"Accept": "text/html;q=.2, application/json;q=.5"}).json() == made
     assert "Käse" in answers["text"].text and "13,88" in answers["text"].text
     assert "&lt;b&gt;Tee" in answers["html"].text
     assert zxingcpp.read_barcode(Image.open(io.BytesIO(answers["png"].content))).text == made["code"]
