@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from datetime import datetime
 
 import click
 
+import rksv
 from rksv._internal.text import counted, printable
-from rksv.cli.frame import register_options, say
+from rksv.cli.due import open_matters
+from rksv.cli.frame import register_options, say, tell
 from rksv.cli.periods import period_options
+from rksv.errors import RksvError
 
 
 @click.command()
@@ -35,6 +39,10 @@ def export(
         say(f"Their items are in {printable(lines_out)}.")
     if keys_out:
         say(f"The key container {printable(keys_out)} holds the AES key: keep it secret.")
+    # A damaged store can be exported, though it has no status.
+    with suppress(RksvError), rksv.Register.open(store, register_id) as register:
+        if left := [due for due in register.status().due if due.what == "export"]:
+            tell("\n".join(["This export does not settle what is due:", *open_matters(left, ())]))
 
 
 COMMANDS = [export]

@@ -78,8 +78,12 @@ def client_if_given(production: bool, settings: dict[str, Any]) -> FinanzOnline 
     return _client(production, settings) if given else None
 
 
-def outcome_line(outcome: Outcome) -> str:
-    return f"done: {outcome.due.message}" if outcome.done else f"NOT DONE: {outcome.due.message}: {outcome.error}"
+def outcome_lines(outcome: Outcome) -> list[str]:
+    due = outcome.due
+    if not outcome.done:
+        return [f"NOT DONE: {due.message}: {outcome.error}"]
+    # Only now may a monthly or control receipt turn out to be the one to keep.
+    return [f"done: {due.message}", *([f"    {due.hint}"] if due.what == "check-annual" else [])]
 
 
 def _send(
@@ -110,7 +114,7 @@ def _send(
         with _client(production, settings) as client:
             outcomes = job(register, client, device=device)
     for outcome in outcomes:
-        say_json(outcome.to_dict()) if as_json else say(outcome_line(outcome))
+        say_json(outcome.to_dict()) if as_json else say("\n".join(outcome_lines(outcome)))
     if error := next((outcome.error for outcome in outcomes if outcome.error), None):
         tell(f"error: {error}")
         failed_check = isinstance(error, FinanzOnlineError) and error.answer.code == "43"
@@ -120,7 +124,7 @@ def _send(
 @finanzonline.command()
 @_sending_options
 def enrol(**options: Any) -> None:
-    """Register unit and till, and have the start receipt checked.
+    """Register unit and till, and check the start receipt.
 
     Enrol before the first sale: FinanzOnline fails every receipt that was made earlier. After a
     failure at any step, run it again.
@@ -158,23 +162,27 @@ def _report_failure(production: bool, store: str, register_id: str | None, setti
 
 @finanzonline.command("till-failed")
 @click.option("--since", required=True, metavar="TIME", help="When it failed, such as 2026-07-01T14:23.")
+@click.option("--until", metavar="TIME", help="When it worked again, if the failure is already over.")
 @click.option("--reason", type=click.Choice(["fault", "lost", "other"]), default="fault", show_default=True)
 @_login_options
 @register_options
 def till_failed(
-    since: str, reason: Any, production: bool, store: str, register_id: str | None, **settings: Any
+    since: str, until: str | None, reason: Any, production: bool, store: str, register_id: str | None, **settings: Any
 ) -> None:
-    """Journal and report that the till itself has failed or is lost."""
+    """Record and report that the till has failed or is lost.
+
+    The failure cannot cover a receipt that the till has made.
+    """
     from rksv import finanzonline as portal
 
     with rksv.Register.open(store, register_id) as register:
-        portal.till_failed(register, since, reason=reason)
-    say("Journalled. Write receipts on paper until the till works again.")
+        portal.till_failed(register, since, until=until, reason=reason)
+    say("Journalled." if until else "Journalled. Write receipts on paper until the till works again.")
     _report_failure(production, store, register_id, settings)
 
 
 @finanzonline.command("till-repaired")
-@click.option("--at", metavar="TIME", help="Since when it works again, if not from now.")
+@click.option("--at", metavar="TIME", help="Since when it works; by default its next receipt, or now.")
 @_login_options
 @register_options
 def till_repaired(at: str | None, production: bool, store: str, register_id: str | None, **settings: Any) -> None:
@@ -195,7 +203,7 @@ def till_repaired(at: str | None, production: bool, store: str, register_id: str
 def deregister_unit(
     serial: str, reason: Any, production: bool, store: str, register_id: str | None, **settings: Any
 ) -> None:
-    """Take a replaced or dead signing unit out of service, for good.
+    """Take a replaced or dead unit out of service for good.
 
     It is refused while a register of this store has the unit. Make sure that no other till uses it.
     """
@@ -249,12 +257,17 @@ def confirm(what: str, subject: str | None, production: bool, store: str, regist
 @register_options
 @json_option
 def log(store: str, register_id: str | None, as_json: bool) -> None:
-    """List what was sent; --json includes each answer, as proof."""
+    """List what was sent, and what came of it.
+
+    --json includes each answer, as proof.
+    """
     from rksv.finanzonline import reporting
 
     with rksv.Register.open(store, register_id) as register:
         for line in reporting.log(register):
-            say_json(line) if as_json else say(printable("  ".join(str(line[key]) for key in line if key != "answer")))
+            say_json(line) if as_json else say(
+                printable("  ".join(text for key, text in line.items() if text and key != "answer"))
+            )
 
 
 COMMANDS = [finanzonline]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Callable
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
@@ -10,10 +11,12 @@ import click
 
 from rksv._internal.text import printable
 from rksv.cli.due import open_matters
-from rksv.cli.finanzonline import TEST_MODE, access_options, client_if_given, outcome_line
+from rksv.cli.finanzonline import TEST_MODE, access_options, client_if_given, outcome_lines
 from rksv.cli.frame import INVALID, exit_status, json_option, say, say_json, store_option, tell
+from rksv.errors import RksvError
 
 if TYPE_CHECKING:
+    from rksv.finanzonline import FinanzOnline
     from rksv.maintenance.results import Maintenance
 
 
@@ -52,10 +55,7 @@ def maintain(
     from rksv.maintenance.running import maintain as run
 
     with ExitStack() as stack:
-        if client := client_if_given(production, settings):
-            stack.enter_context(client)
-            if not production:
-                tell(TEST_MODE)
+        client = _access(stack, production, settings)
         ids = None if register_id is None else [register_id]
         result = run(store, ids, folder=folder, client=client, device=device)
     say_json(result.to_dict()) if as_json else _show(result)
@@ -69,6 +69,24 @@ def maintain(
         sys.exit(max((exit_status(error) for _, error in errors), default=INVALID))
 
 
+def _access(
+    stack: ExitStack, production: bool, settings: dict[str, Any]
+) -> FinanzOnline | Callable[[str], FinanzOnline] | None:
+    """Faulty access fails each register's reports, and no other step."""
+    try:
+        client = client_if_given(production, settings)
+    except RksvError as error:
+        fault = error
+
+        def refuse(register: str) -> FinanzOnline:
+            raise fault
+
+        return refuse
+    if client and not production:
+        tell(TEST_MODE)
+    return client and stack.enter_context(client)
+
+
 def _show(result: Maintenance) -> None:
     for each in result.registers:
         lines = [
@@ -76,7 +94,8 @@ def _show(result: Maintenance) -> None:
             + (f"; print and keep it: `rksv show {receipt.number} --format html`" if receipt.kind == "annual" else "")
             for receipt in each.receipts
         ]
-        lines += [*map(outcome_line, each.reports), *(f"wrote {printable(path)}" for path in each.files)]
+        lines += [line for report in each.reports for line in outcome_lines(report)]
+        lines += [f"wrote {printable(path)}" for path in each.files]
         if left := open_matters(each.due, each.warnings):
             lines += ["left:", *left]
         else:

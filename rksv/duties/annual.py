@@ -8,7 +8,7 @@ from datetime import date
 from rksv._internal.text import printable
 from rksv.chain.head import Head
 from rksv.duties.duty import Duty, day_of
-from rksv.duties.journal import Journal
+from rksv.duties.journal import Journal, lasting_failure
 from rksv.duties.milestones import Milestones
 from rksv.receipt import codes, vienna
 from rksv.receipt.ids import ZERO_PREFIX
@@ -24,6 +24,10 @@ def _deadline(year: str) -> date:
     return date(int(year) + 1, 2, 15)
 
 
+def _keep(entry: Entry) -> str:
+    return f"Print and keep it: `rksv show {printable(entry.number)} --format html`."
+
+
 def annual_checks(ledger: Ledger, journal: Journal, head: Head, milestones: Milestones, now: int) -> Iterator[Duty]:
     """A duty without an entry waits for a new zero receipt, to stand in for one that failed."""
     this_year = (head.time if head.closed else vienna.wall(now))[:4]
@@ -37,7 +41,7 @@ def annual_checks(ledger: Ledger, journal: Journal, head: Head, milestones: Mile
         inherited = imported and position <= int(imported.subject) and _deadline(year) < day_of(imported.instant)
         if is_last and not inherited:
             message = f"have the annual receipt for {year}, {printable(number)}, checked"
-            duty = Duty("check-annual", number, _deadline(year), message, entry.serial, entry=entry)
+            duty = Duty("check-annual", number, _deadline(year), message, entry.serial, entry=entry, hint=_keep(entry))
             yield _with_stand_in(ledger, journal, head, duty, year)
 
 
@@ -49,7 +53,7 @@ def _with_stand_in(ledger: Ledger, journal: Journal, head: Head, duty: Duty, yea
     later = _last_signed_zero(ledger, head)
     if later and later.position > max(int(note.outcome) for note in rejections):
         message = f"{failed}; have the later zero receipt {printable(later.number)} checked in its place"
-        return duty._replace(message=message, serial=later.serial, entry=later)
+        return duty._replace(message=message, serial=later.serial, entry=later, hint=_keep(later))
     advice = "Ask the tax office what to do" if head.closed else "Remove the cause, then make one with `rksv zero`"
     return duty._replace(
         message=f"{failed}; a later signed zero receipt must stand in",
@@ -66,10 +70,15 @@ def _last_signed_zero(ledger: Ledger, head: Head) -> Entry | None:
     return max(signed, key=lambda each: each.position, default=None)
 
 
-def checks_of_unmade_receipts(head: Head, now: int) -> Iterator[Duty]:
-    """The deadline runs even while a shop is shut and has not made the receipt."""
-    for year in dict.fromkeys(month[:4] for month in head.open_months):
-        message = f"make the annual receipt for {year} and have it checked, even if the shop is shut"
-        duty = Duty("check-annual", year, _deadline(year), message, hint="`rksv maintain` does both.")
-        if year < vienna.wall(now)[:4] and not head.closed:
-            yield duty
+def checks_of_unmade_receipts(ledger: Ledger, journal: Journal, head: Head, now: int) -> Iterator[Duty]:
+    """The deadline runs even while a shop is shut and has not made the receipt, or has closed without it."""
+    this_year = (head.time if head.closed else vienna.wall(now))[:4]
+    for year in dict.fromkeys(month[:4] for month in head.open_months if month[:4] < this_year):
+        if not head.closed:
+            message = f"make the annual receipt for {year} and have it checked, even if the shop is shut"
+            hint = f"`rksv maintain` does both{' once the till is repaired' if lasting_failure(ledger) else ''}."
+            yield Duty("check-annual", year, _deadline(year), message, hint=hint)
+        elif not journal.settled(f"check-annual:{year}"):
+            message = f"the register closed without an annual receipt for {year}, and can make none now"
+            hint = f"Ask the tax office what to do, and finish with `rksv finanzonline confirm check-annual {year}`."
+            yield Duty("check-annual", year, _deadline(year), message, manual=True, hint=hint)

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from rksv._internal.text import printable
+from rksv.chain.head import Head
 from rksv.duties.annual import annual_checks, checks_of_unmade_receipts
 from rksv.duties.duty import Duty, day_of, week_after
-from rksv.duties.journal import DONE, Journal
-from rksv.duties.milestones import Milestones
+from rksv.duties.journal import DONE, Journal, lasting_failure
+from rksv.duties.milestones import Milestones, first_receipt_after
 from rksv.duties.outages import till_outage_reports, unit_outage_reports
 from rksv.duties.units import units_to_deregister
 from rksv.duties.usage import Usage
@@ -19,6 +20,11 @@ from rksv.stores.ledger import Ledger, Roles
 ENROL_FIRST = (
     "Enrol before the first sale: FinanzOnline fails every receipt that was made before the start receipt"
     " passed its check, even one that is sent later."
+)
+_START_FAILED = (
+    "It failed its check. If it had passed before, `rksv finanzonline confirm check-start`. Otherwise remove the cause"
+    " and send it again with `rksv finanzonline enrol`. If that cannot be done, close this register and create one"
+    " with a new id; if it has sold already, ask the tax office first."
 )
 
 
@@ -41,7 +47,7 @@ def finanzonline_duties(ledger: Ledger, production: bool, now: int, signer_worke
         for duty in units_to_deregister(ledger, journal, now, signer_worked)
         if not _asked(ledger, journal, duty, reports)
     ]
-    return [*reports, *checks_of_unmade_receipts(head, now), *units]
+    return [*reports, *checks_of_unmade_receipts(ledger, journal, head, now), *units]
 
 
 def _asked(ledger: Ledger, journal: Journal, duty: Duty, reports: list[Duty]) -> bool:
@@ -63,14 +69,25 @@ def _reports(ledger: Ledger, journal: Journal, now: int) -> Iterator[Duty]:
     yield from _unit_registrations(ledger, journal)
     yield from _till_enrolment(ledger, journal)
     for outage, end in milestones.long_outages(now):
-        yield from unit_outage_reports(ledger, journal, outage, end)
-    yield from till_outage_reports(ledger, journal, milestones)
+        yield from unit_outage_reports(ledger, journal, outage, end, now)
+    yield from till_outage_reports(ledger, journal)
     yield from annual_checks(ledger, journal, head, milestones, now)
     if head.closed and not journal.settled(f"decommission:{register}"):
-        reason = "planned" if codes.is_signed(ledger.entry_at(head.position).jws) else "irreparable"
+        reason = "irreparable" if _ended_by_failure(ledger, head) else "planned"
         yield Duty(
             "decommission", register, week_after(head.instant), "report the till as out of service", reason=reason
         )
+
+
+def _ended_by_failure(ledger: Ledger, head: Head) -> bool:
+    """The unit was dead at closing, or the till was lost or has made no receipt between its failure and then."""
+    if not codes.is_signed(ledger.entry_at(head.position).jws):
+        return True
+    failure = lasting_failure(ledger)
+    if failure is None:
+        return False
+    receipt = first_receipt_after(ledger, failure.began)
+    return failure.reason == "lost" or receipt is None or receipt.instant >= head.instant
 
 
 def _unit_registrations(ledger: Ledger, journal: Journal) -> Iterator[Duty]:
@@ -98,4 +115,7 @@ def _till_enrolment(ledger: Ledger, journal: Journal) -> Iterator[Duty]:
         yield Duty("register-till", register, by, f"register the till {printable(register)} with its AES key")
     if not journal.settled(f"check-start:{start.number}"):
         message = "have the start receipt checked"
-        yield Duty("check-start", start.number, by, message, start.serial, entry=start, hint=ENROL_FIRST)
+        duty = Duty("check-start", start.number, by, message, start.serial, entry=start, hint=ENROL_FIRST)
+        if rejections := journal.rejections(duty.name):
+            duty = duty._replace(manual=True, hint=f"{_START_FAILED} The last answer was: {rejections[-1].detail}")
+        yield duty

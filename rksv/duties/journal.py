@@ -20,7 +20,7 @@ def report_topic(production: bool) -> str:
 
 
 def rejection_topic(production: bool) -> str:
-    """Receipts that failed as a year's check. The subject is the duty's name, and the outcome their position."""
+    """Start and annual receipts that failed. The subject is the duty's name, and the outcome their position."""
     return f"{report_topic(production)}-rejected"
 
 

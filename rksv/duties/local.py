@@ -7,6 +7,7 @@ from datetime import timedelta
 
 from rksv.chain.head import Head
 from rksv.duties.duty import Duty, day_of, end_of, week_after
+from rksv.duties.journal import lasting_failure
 from rksv.duties.milestones import Milestones, beginning_of
 from rksv.receipt import vienna
 from rksv.stores.contract import EXPORT_TOPIC, IMPORT_TOPIC, Note
@@ -27,7 +28,8 @@ def local_duties(ledger: Ledger, head: Head, now: int) -> Iterator[Duty]:
         yield Duty("collective-receipt", head.outage.first_number, day_of(max(now, beginning_of(head.outage))), message)
     for month in () if head.closed else head.months_due(time):
         kind = head.closing_kind(month, time)
-        message = f"the {kind} receipt for {month} comes with the next sale, or make it now"
+        when = "once the till is repaired" if lasting_failure(ledger) else "with the next sale, or make it now"
+        message = f"the {kind} receipt for {month[:4] if kind == 'annual' else month} comes {when}"
         yield Duty(f"{kind}-receipt", month, end_of(int(month[:4]), int(month[5:])), message)
     if duty := export_duty(ledger, head, now):
         yield duty
@@ -59,7 +61,9 @@ def export_duty(ledger: Ledger, head: Head, now: int) -> Duty | None:
     if not (head.closed or closed_early or last_day < day_of(now)):
         return None
     message = f"save the export for {quarter} away from the till, and keep it seven years"
-    return Duty("export", quarter, by, message, hint=_WHOLE)
+    unmade = [month for month in head.open_months if quarter_of(month) <= quarter and not head.closed]
+    hint = f"No export counts until the monthly receipt for {unmade[-1]} is made. {_WHOLE}" if unmade else _WHOLE
+    return Duty("export", quarter, by, message, hint=hint)
 
 
 def _saved_positions(ledger: Ledger, imports: list[Note]) -> tuple[int, int]:

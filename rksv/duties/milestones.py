@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bisect import bisect_right
 from collections.abc import Iterator
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -23,6 +24,16 @@ def not_before(instant: int, time: str) -> int:
 
 def beginning_of(outage: Outage) -> int:
     return not_before(outage.began, outage.first_time)
+
+
+def first_receipt_after(ledger: Ledger, instant: int) -> Entry | None:
+    def made(position: int) -> int:
+        entry = ledger.entry_at(position)
+        return not_before(entry.instant, entry.time)
+
+    count = ledger.read().head.position
+    earlier = bisect_right(range(1, count + 1), instant, key=made)
+    return ledger.entry_at(earlier + 1) if earlier < count else None
 
 
 class _Summary(NamedTuple):
@@ -63,9 +74,6 @@ class Milestones:
 
     def months_closed_after(self, position: int) -> list[str]:
         return [each.covers or "" for each in self._closings if each.position > position]
-
-    def closed_a_month_at(self, instant: int) -> bool:
-        return any(each.instant == instant for each in self._closings)
 
     def long_outages(self, now: int) -> Iterator[tuple[Outage, Entry | None]]:
         """Each with its collective receipt, if it has ended."""

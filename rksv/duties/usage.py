@@ -48,10 +48,9 @@ class Usage:
     def last(self, *, own: bool = False) -> Signature | None:
         return max(self._signatures("ORDER BY instant DESC, position DESC LIMIT 1", own=own), default=None)
 
-    def closed_a_month_at(self, instant: int) -> bool:
-        # Asked for one instant and in no order, SQLite walks the whole chain.
-        rest = "AND instant BETWEEN ? AND ? AND kind IN ('monthly', 'annual') ORDER BY instant, position LIMIT 1"
-        return bool(self._signatures(rest, instant, instant))
+    def signed_at(self, instant: int) -> bool:
+        first = self.first_from(instant)
+        return first is not None and first.instant == instant
 
     def holder(self) -> str | None:
         """An open register that has the unit as its signer or standby."""

@@ -9,11 +9,12 @@ from xml.etree.ElementTree import Element
 
 from rksv._internal.text import clipped
 from rksv.errors import RefusedError, RksvError, UnavailableError
-from rksv.finanzonline import return_codes
+from rksv.finanzonline import return_codes, soap
 from rksv.receipt import vienna
 
 #: The check that a receipt fails while its time lies in the future.
 TOO_EARLY = "TIMEOFRECEIPT_WITHIN_PERIOD"
+_STATES = {"IN_BETRIEB": "in operation", "AUSFALL": "failed", "REGISTRIERT": "registered"}
 
 
 @dataclass(frozen=True)
@@ -99,6 +100,19 @@ def _time(text: str) -> datetime | None:
     except (ValueError, OverflowError):
         return None
     return time if time.tzinfo else time.replace(tzinfo=vienna.zone())
+
+
+def gist(proof: str) -> str:
+    """A journalled answer in a line. What is no answer is an error's text already."""
+    body = soap.content(proof.encode())
+    result = None if body is None else body.find("result")
+    answer = None if result is None else read_result(result, proof)
+    if answer is None:
+        return clipped(proof, 400)
+    if answer.status is None:
+        return answer.message
+    since = f" since {vienna.wall(int(answer.changed.timestamp()))}" if answer.changed else ""
+    return f"status query: {_STATES.get(answer.status, clipped(answer.status))}{since}"
 
 
 def read_result(result: Element, xml: str) -> Answer | None:

@@ -9,11 +9,11 @@ from typing import Any
 from rksv._internal.text import clipped, quoted
 from rksv.duties.duty import Due, Duty, day_of
 from rksv.duties.finanzonline import finanzonline_duties, open_reports
-from rksv.duties.journal import BEGAN, CONFIRMED, FAILURE_TOPIC, report_topic
+from rksv.duties.journal import BEGAN, CONFIRMED, FAILURE_TOPIC, SENT, report_topic
 from rksv.duties.units import had_failed
 from rksv.duties.usage import Usage
 from rksv.errors import CredentialsError, InputError, RefusedError, RksvError, UnavailableError
-from rksv.finanzonline.answers import FinanzOnlineError, NotYet
+from rksv.finanzonline.answers import FinanzOnlineError, NotYet, gist
 from rksv.finanzonline.client import Device, EndReason, FinanzOnline
 from rksv.finanzonline.sending import Sender
 from rksv.receipt import vienna
@@ -49,9 +49,10 @@ def pending(register: Register, *, production: bool = False) -> list[Due]:
 def enrol(register: Register, client: FinanzOnline, *, device: Device | None = None) -> list[Outcome]:
     """Register the signing units and the till, and have the start receipt checked. Safe to repeat.
 
-    ``device`` is needed where the signer's URI does not tell what it is.
+    ``device`` is needed where the signer's URI does not tell what it is. Unlike ``sync``, it sends a start receipt
+    again that has failed.
     """
-    return report(register, client, device, lambda duty: duty.what in ENROLMENT)
+    return report(register, client, device, lambda duty: duty.what in ENROLMENT, insist=True)
 
 
 def sync(register: Register, client: FinanzOnline, *, device: Device | None = None) -> list[Outcome]:
@@ -94,7 +95,11 @@ def confirm(register: Register, what: str, subject: str | None = None, *, produc
         raise InputError(f"{quoted(what)} is not due; due is {known}")
     if len(chosen) > 1 and what != "enrolment":
         raise InputError(f"several are due; name one of {clipped(', '.join(duty.subject for duty in chosen))}")
-    if what == "check-annual" and chosen[0] not in open_reports(booking.ledger, production, now):
+    if (
+        what == "check-annual"
+        and not chosen[0].manual
+        and chosen[0] not in open_reports(booking.ledger, production, now)
+    ):
         raise InputError(f"the annual receipt for {chosen[0].subject} has yet to be made")
     for duty in chosen:
         booking.ledger.note(Note(now, report_topic(production), duty.name, CONFIRMED))
@@ -108,12 +113,14 @@ def log(register: Register) -> list[dict[str, str | None]]:
     for note in booking_of(register).ledger.notes():
         if note.topic in modes:
             what, _, subject = note.subject.partition(":")
-            answer = note.detail or None
+            answer = None if note.outcome == SENT else note.detail or None
+            detail = gist(note.detail) or None
             if note.topic == FAILURE_TOPIC:
+                detail = detail if note.outcome == BEGAN else None
                 when = note.subject if note.outcome == BEGAN else note.detail
                 what, subject, answer = FAILURE_TOPIC, vienna.wall(int(when)), None
             line = {"time": vienna.wall(note.instant), "mode": modes[note.topic], "what": what, "subject": subject}
-            lines.append({**line, "outcome": note.outcome, "answer": answer})
+            lines.append({**line, "outcome": note.outcome, "detail": detail, "answer": answer})
     return lines
 
 
@@ -122,14 +129,22 @@ def serial_of_test_key(ledger: Ledger) -> str | None:
 
 
 def report(
-    register: Register, client: FinanzOnline, device: Device | None, wanted: Callable[[Duty], bool]
+    register: Register,
+    client: FinanzOnline,
+    device: Device | None,
+    wanted: Callable[[Duty], bool],
+    insist: bool = False,
 ) -> list[Outcome]:
-    """Duties are worked out afresh after each report, as one answer can settle another duty or open one."""
+    """Duties are worked out afresh after each report, as one answer can settle another duty or open one.
+
+    ``insist`` sends even what is left to a person.
+    """
     booking, sender = booking_of(register), Sender(register, client, device)
     now = booking.now()
 
     def owed() -> list[Duty]:
-        return list(filter(wanted, open_reports(booking.ledger, client.production, now)))
+        duties = filter(wanted, open_reports(booking.ledger, client.production, now))
+        return [duty._replace(manual=False) if insist else duty for duty in duties]
 
     if client.production and (key := serial_of_test_key(booking.ledger)):
         raise InputError(f"this register has the test key {key}, and is never sent to production")
@@ -154,7 +169,8 @@ def report(
         failures = [(each, errors[each.name]) for each in left if each.name in errors]
         try:
             _check_turn(duty, failures)
-            sender.send(duty)
+            if remark := sender.send(duty):
+                met[duty.name] = duty._replace(message=f"{duty.message} ({remark})")
         except (UnavailableError, RefusedError, InputError) as error:
             errors[duty.name] = error
     undone = {duty.name for duty in left}

@@ -14,7 +14,7 @@ from rksv.duties.journal import CONFIRMED, DONE, FAILED, SENT, Journal, rejectio
 from rksv.duties.usage import Usage
 from rksv.errors import CredentialsError, InputError
 from rksv.finanzonline import time_line
-from rksv.finanzonline.answers import TOO_EARLY, Answer, FinanzOnlineError
+from rksv.finanzonline.answers import TOO_EARLY, Answer, FinanzOnlineError, NotYet, gist
 from rksv.finanzonline.client import Device, EndReason, FinanzOnline, OutageReason
 from rksv.finanzonline.return_codes import UNKNOWN_ITEM
 from rksv.receipt import codes, vienna
@@ -42,22 +42,45 @@ class Sender:
     def journal(self) -> Journal:
         return Journal(self._ledger, self._client.production)
 
-    def send(self, duty: Duty) -> None:
-        """Returns only if the duty is settled."""
-        journal = self.journal()
+    def send(self, duty: Duty) -> str:
+        """Returns only if the duty is settled: how, if that was not as it says."""
+        journal, remark = self.journal(), ""
+        if duty.what == "check-start" and journal.history(duty.name):
+            self._wait_for_the_unit()
         try:
             answer = self._journalled_call(duty)
         except FinanzOnlineError as refusal:
-            if duty.what == "check-annual":
-                self._note_rejection(duty, refusal.answer, journal)
-            proof = None if refusal.answer.try_again else self._settle_otherwise(duty, refusal.answer.code, journal)
+            code, final = refusal.answer.code, not refusal.answer.try_again
+            proof = self._settle_otherwise(duty, code, journal) if final else None
             if proof is None:
+                if final and (duty.what, code) in (("register-till", "B7"), ("check-start", "43")):
+                    self._wait_for_the_unit()
+                self._note_rejection(duty, refusal.answer, journal)
                 raise
             answer = proof
+            remark = self._how_settled(duty, proof)
         till = f"register-till:{self._register.id}"
         if duty.what == "check-start" and not journal.settled(till):
             self._note(till, DONE, answer.xml)  # the check passes only with this till's AES key
         self._note(duty.name, DONE, answer.xml)
+        return remark
+
+    def _how_settled(self, duty: Duty, proof: Answer) -> str:
+        if proof.code == "0" and proof.status is None:
+            sent = [note.detail for note in self.journal().history(duty.name) if note.outcome == SENT]
+            return f"reported {sent[-1]}, as FinanzOnline took no earlier time"
+        found = gist(proof.xml) if proof.status else "status query: unknown or decommissioned"
+        return f"settled without a new report; {found}"
+
+    def _wait_for_the_unit(self) -> None:
+        """A start receipt can pass once the end of its unit's outage is reported, for that is dated back."""
+        start = self._ledger.entry_at(1)
+        unit = self._client.unit_status(start.serial)
+        if unit.status == "AUSFALL" and time_line.last_change(unit) <= start.instant:
+            raise NotYet(
+                f"FinanzOnline has the unit {start.serial} as failed. The till that reported the outage must report"
+                " its end first, with `rksv maintain` or `rksv finanzonline sync`"
+            )
 
     def _note(self, name: str, outcome: str, detail: str = "") -> None:
         topic = report_topic(self._client.production)
@@ -66,12 +89,13 @@ class Sender:
     def _note_rejection(self, duty: Duty, answer: Answer, journal: Journal) -> None:
         """A receipt that has failed fails again, unless it only came too early."""
         early = any(TOO_EARLY in note.detail for note in journal.history(duty.name))
-        if duty.entry and ((answer.code == "43" and not answer.try_again) or (answer.code == "B38" and not early)):
+        too_often = answer.code == "B38" and duty.what == "check-annual" and not early
+        if duty.entry and ((answer.code == "43" and not answer.try_again) or too_often):
             topic = rejection_topic(self._client.production)
             self._ledger.note(Note(self._now(), topic, duty.name, str(duty.entry.position), answer.message))
 
     def _journalled_call(self, duty: Duty) -> Answer:
-        self._note(duty.name, SENT)
+        self._note(duty.name, SENT, f"for {vienna.wall(duty.instant)}" if duty.instant else "")
         try:
             return self._call(duty)
         except FinanzOnlineError as error:

@@ -51,4 +51,5 @@ def possible_end(duty: Duty, status: Answer, own_start: int | None, signed_again
     # FinanzOnline's clock and ours may differ by a little.
     if own_start is not None and changed <= own_start + 60:
         return max(changed, duty.instant)
-    return signed_again  # a later outage, which is over only if the unit has signed since
+    # A later outage, which is over only if the unit has signed since. That receipt's second is spared.
+    return None if signed_again is None else signed_again - 1

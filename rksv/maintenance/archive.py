@@ -16,7 +16,7 @@ from rksv._internal.files import Path
 from rksv._internal.text import printable
 from rksv.duties.duty import day_of
 from rksv.duties.local import export_duty, quarter_of
-from rksv.errors import StoreError
+from rksv.errors import InputError, StoreError
 from rksv.register.backup import refresh_backup
 from rksv.register.exporting import export
 from rksv.stores.byte_locks import LockableFile
@@ -35,6 +35,10 @@ def _in_file_names(register: str) -> str:
 @contextmanager
 def _alone_in(folder: Path) -> Iterator[None]:
     """Runs that share a folder take turns, and the later one finds the work done."""
+    parent = os.path.dirname(os.path.abspath(folder))
+    # Making the whole path would put the files of an unmounted medium on the till's own disk.
+    if not os.path.isdir(parent):
+        raise InputError(f"cannot make {printable(folder)}: there is no {printable(parent)}. Is the medium mounted?")
     files.make_directory(folder)
     path = os.path.join(folder, ".lock")
     open(path, "ab").close()

@@ -16,7 +16,7 @@ from rksv._internal.text import clipped
 from rksv.duties.duty import day_of
 from rksv.duties.finanzonline import is_test_register, open_reports
 from rksv.duties.journal import lasting_failure
-from rksv.errors import InputError, RksvError, StoreError, UnavailableError
+from rksv.errors import InputError, RefusedError, RksvError, StoreError, UnavailableError
 from rksv.finanzonline import FinanzOnline, reporting
 from rksv.finanzonline.client import Device
 from rksv.maintenance import archive
@@ -142,6 +142,14 @@ def _make_receipts(register: Register, result: RegisterMaintenance) -> None:
     result.receipts += booking.book_due()
 
 
+def _check_in_operation(statuses: dict[str, str | None]) -> None:
+    """One of them is enough."""
+    if "IN_BETRIEB" not in statuses.values():
+        words = {None: "unknown or deregistered", "AUSFALL": "reported as failed"}
+        found = " and ".join(f"{name} is {words.get(each, 'not in operation')}" for name, each in statuses.items())
+        raise RefusedError(f"no zero receipt was made to stand in for the annual one: at FinanzOnline, {found}")
+
+
 def _make_stand_in(register: Register, client: FinanzOnline, result: RegisterMaintenance) -> bool:
     """A zero receipt for an annual one that failed: one a day at most, and only while it can pass."""
     booking = booking_of(register)
@@ -149,10 +157,11 @@ def _make_stand_in(register: Register, client: FinanzOnline, result: RegisterMai
     owed = open_reports(ledger, client.production, now)
     if not any(duty.what == "check-annual" and duty.entry is None and not duty.manual for duty in owed):
         return False
-    if lasting_failure(ledger) or client.till_status(register.id).status != "IN_BETRIEB":
+    if lasting_failure(ledger):
         return False
-    if not any(client.unit_status(serial).status == "IN_BETRIEB" for serial in ledger.read().roles.serials()):
-        return False
+    _check_in_operation({"the till": client.till_status(register.id).status})
+    serials = ledger.read().roles.serials()
+    _check_in_operation({f"the unit {serial}": client.unit_status(serial).status for serial in serials})
     receipt = register.zero(reference=f"rksv-stand-in-{day_of(now)}")
     if not receipt.replayed:
         result.receipts += [*receipt.preceded_by, receipt]

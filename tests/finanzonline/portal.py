@@ -1,8 +1,9 @@
 """A simulated FinanzOnline, and tills that report to it."""
 
 import re
+from contextlib import nullcontext
 
-from rksv import Register, Sale, finanzonline
+from rksv import Register, Sale, finanzonline, maintain
 from rksv.signers import SoftwareSigner
 from rksv.testing import FinanzOnlineSimulator
 from support import Card, forge
@@ -60,3 +61,9 @@ class Shop:
 
 def due(register, *kinds):
     return [each for each in register.status().due if not kinds or each.what in kinds]
+
+
+def run(shop, *tills, store="shop.db", **options):
+    opened = {till.id: nullcontext(till) for till in tills}
+    options = {"client": shop.client, "device": "card", "folder": "archive"} | options
+    return maintain(store, opener=opened.__getitem__, **options)

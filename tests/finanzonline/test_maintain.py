@@ -3,12 +3,11 @@ import os
 import sqlite3
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
 from datetime import date
 from pathlib import Path
 
 import pytest
-from portal import COFFEE, Shop, certified, due
+from portal import COFFEE, Shop, certified, due, run
 
 import rksv
 from rksv import InputError, Line, Register, Sale, finanzonline, maintain
@@ -22,12 +21,6 @@ MELANGE = Sale.of([Line("Melange", rate=20, price="4.20")])
 @pytest.fixture
 def shop(enter, clock):
     return Shop(enter, clock)
-
-
-def run(shop, *tills, store="shop.db", **options):
-    opened = {till.id: nullcontext(till) for till in tills}
-    options = {"client": shop.client, "device": "card", "folder": "archive"} | options
-    return maintain(store, opener=opened.__getitem__, **options)
 
 
 def made(result):

@@ -65,7 +65,7 @@ def test_two_tills_report_one_outage_of_their_unit(shop, clock, second_store, da
             assert [shop.left(till) for till in tills[::order]] == [{}, {}]
     assert [status for _, status in shop.service.time_line("se 161")] == [UP, DOWN, UP]
     if second_store == "shop.db":
-        assert shop.service.time_line("se 161")[-1] == ("03-08 10:00:00", UP)
+        assert shop.service.time_line("se 161")[-1] == ("03-08 09:59:59", UP)
     for till in tills:
         till.zero("closing")
         assert shop.left(till) == {} and shop.client.till_status(till.id).status is None
@@ -86,7 +86,7 @@ def test_an_outage_that_began_before_enrolment(shop, clock, over):
     at(clock, "03-08T09:00:00")
     till.zero("closing")
     assert shop.left(till) == {}
-    outage = [] if over else [("03-07 09:00:00", DOWN), ("03-08 09:00:00", UP)]
+    outage = [] if over else [("03-07 09:00:00", DOWN), ("03-08 08:59:59", UP)]
     assert shop.service.time_line("se 161") == [("03-07 09:00:00", UP), *outage]
 
 
@@ -170,7 +170,7 @@ def test_a_reported_outage_ends_when_any_register_signs_again(shop, clock):
     at(clock, "03-08T10:00:00")
     working.sign(COFFEE)
     assert shop.left(shut) == {}
-    assert shop.service.time_line("se 161")[1:] == [("03-04 10:00:00", DOWN), ("03-08 10:00:00", UP)]
+    assert shop.service.time_line("se 161")[1:] == [("03-04 10:00:00", DOWN), ("03-08 09:59:59", UP)]
 
 
 def test_a_later_zero_receipt_stands_in_for_an_annual_one_that_failed(shop, clock):

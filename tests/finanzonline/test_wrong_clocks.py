@@ -50,7 +50,7 @@ def test_an_outage_is_timed_from_its_receipt(shop, till, clock, monkeypatch, sto
     assert shop.left(till) == {}
     assert (
         shop.service.time_line("se 161")[1:]
-        == [("03-04 10:00:00", "AUSFALL"), ("03-07 10:00:00", "IN_BETRIEB")] * is_long
+        == [("03-04 10:00:01", "AUSFALL"), ("03-07 09:59:59", "IN_BETRIEB")] * is_long
     )
 
 

@@ -133,11 +133,10 @@ class Business:
         """What the owner does about the duties that are left to a person."""
         for till in shown:
             for duty in [duty for duty in till.register.status().due if duty.manual]:
-                serial = re.search(r"the (?:failed )?unit (\w+)", duty.message)[1]
-                if duty.what == "outage-start":
+                if duty.what == "outage-start" or "closed without an annual receipt" in duty.message:
                     finanzonline.confirm(till.register, duty.what, duty.subject, production=True)
                     till.decided.add(duty.subject)
-                elif serial not in self.in_use():
+                elif (serial := re.search(r"the (?:failed )?unit (\w+)", duty.message)[1]) not in self.in_use():
                     finanzonline.deregister_unit(till.register, self.shop.client, serial)
                 elif not self.units[serial].down and not till.closed:
                     till.register.zero()  # it has been repaired
@@ -173,8 +172,9 @@ class Business:
                 if not whole or not any(each[: len(whole)] == whole for each in saved):
                     yield {"export"}, quarter_end + week
             is_last = (year, month) == max(key for key in last_sales if key[0] == year)
-            ended_in_it = closing and (closing.time.year == year or monthly is closing)
-            if is_last and year < today.year and not ended_in_it and not any(r.code in self.passed for r in later):
+            ended_in_it = closing and closing.time.year == year
+            settled = str(year) in till.decided or any(r.code in self.passed for r in later)
+            if is_last and year < today.year and not ended_in_it and not settled:
                 yield {"check-annual"}, date(year + 1, 2, 15)
         for signed, run in groupby(receipts, lambda receipt: receipt.signed):
             run = list(run)
