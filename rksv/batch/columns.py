@@ -40,7 +40,7 @@ _LIKELY = {
     "receipt": "beleg bon rechnung receipt order bestellung transaktion transaction vorgang invoice",
     "text": "text artikelname artikelbezeichnung produktname productname itemname lineitemname bezeichnung artikel"
     " produkt product item leistung ware beschreibung description buchungstext",
-    "quantity": "quantity menge anzahl qty stuck stk stuckzahl itemquantity lineitemquantity",
+    "quantity": "quantity menge anzahl anz mengestk count qty stuck stk stuckzahl itemquantity lineitemquantity",
     "unit": "unit einheit mengeneinheit unitofmeasure",
     "rate": "rate steuersatz ustsatz mwstsatz umsatzsteuersatz mehrwertsteuersatz taxrate vatrate satz itemvatrate"
     " ustprozent mwstprozent steuerprozent taxpercent taxratepercentage",
@@ -68,7 +68,7 @@ _GROSS = re.compile(rf"brutto|gross|(?:inkl|incl|including|mit|with){_TAX_WORD}|
 _NET = re.compile(rf"netto|net|(?:exkl|excl|excluding|ohne|wo|without){_TAX_WORD}|{_TAX_WORD}excl")
 _SUM = re.compile(r"|betrag|amount|umsatz|wert|summe|gesamt|total|subtotal|sales")
 _COUNTS = re.compile(
-    r"(tisch|table|menge|anzahl|qty|quantity|stuck|stk|gaste|guests|personen|pax|kass[ae]n?|plz|zip|zeile|row|index"
+    r"(tisch|table|menge(stk)?|anz|anzahl|qty|quantity|stuck|stk|gaste|guests|personen|pax|kass[ae]n?|plz|zip|zeile|row|index"
     r"|pos|position|kellner(in)?|bediener|kassier(er)?|mitarbeiter|filiale|terminal|zimmer|platz|schicht|seite|page"
     r"|jahr|year|monat|month|tag|day|kw|woche|konto|sku|plu|ean|gtin|count|version|bon|beleg|usedsignaturedevice)(no)?"
     r"|(per)?page(s|size)?|limit|offset|anzahl.*|numberof.*|.*(anzahl|(?<!dis)count|(?<!pa)id|nr|nummer|number|code|zip)|"

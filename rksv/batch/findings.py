@@ -21,6 +21,8 @@ class Findings:
         #: Of the titles and remarks, which may be all that tells one day's file from another's.
         self._titles = b""
         self.confirmed = confirmed
+        #: The cents of the rows that the user has left out.
+        self.left_out = 0
 
     def refuse(self, place: int, *causes: str) -> None:
         for cause in causes:

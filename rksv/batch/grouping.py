@@ -17,6 +17,7 @@ from rksv.receipt.model import Kind
 from rksv.receipt.taxes import RATE_OF_FIELD
 
 NO_AMOUNT = f"it has no amount in any of {', '.join(FIELDS)}; write 0,00 if that is meant"
+_UNTAXED = FIELDS.index("zero")
 _SUMS = {"total", "summe", "gesamt", "gesamtbetrag", "gesamtsumme"}
 
 
@@ -65,16 +66,18 @@ def items_of(rows: Sequence[Row]) -> Sequence[Row]:
         grosses = [sum(row.cents or ()) for row in items]
         for at, rest in ((0, items[1:]), (-1, items[:-1])):
             own = items[at]
-            if 2 * grosses[at] == sum(grosses) and own.cents == added(rest) and _stands_out(own, rest):
+            if 2 * grosses[at] == sum(grosses) and _stands_out(own, rest):
                 return rest
     return items
 
 
 def _stands_out(row: Row, rest: Sequence[Row]) -> bool:
     if keys.label(row) == "total":
-        return not any(column.role == "price" for column, _ in row.filled())
+        is_sum = row.cents == added(rest) or _rates(row) == 1
+        return is_sum and not any(column.role == "price" for column, _ in row.filled())
     return (
-        not row.lines
+        row.cents == added(rest)
+        and not row.lines
         and all(each.text for each in rest)
         and (not row.text or (_rates(row) > 1 and all(_rates(each) == 1 for each in rest)))
     )
@@ -117,7 +120,12 @@ def _gathered(rows: Sequence[Row], findings: Findings) -> FileSale:
     kind: Kind = said or "sale"
     each_has_a_total = bool(items and items[0].totals) and all(row.totals for row in items)
     for row in rows:
-        if row.kind not in (None, kind) or row.time not in (None, time) or row.reference not in (None, reference):
+        is_taken_back = kind == "sale" and row.kind == "storno" and bool(row.lines) and (row.gross or 0) < 0
+        if (
+            (row.kind not in (None, kind) and not is_taken_back)
+            or row.time not in (None, time)
+            or row.reference not in (None, reference)
+        ):
             findings.refuse(
                 row.place,
                 f"it has the key {quoted(first.key)} of {findings.unit} {first.place}, but another kind, time or"
@@ -137,8 +145,10 @@ def _gathered(rows: Sequence[Row], findings: Findings) -> FileSale:
             findings.skip(
                 row.place, f"the {'head' if row.gross is None else 'total'} of the receipt {quoted(first.key)}"
             )
-    if len(items) == len(rows) and not any(each == total for row in rows for _, each in row.totals):
-        _check_for_repeats(items, total, findings)
+    if len(items) > 1 and not any(each == total for row in rows for _, each in row.totals):
+        _check_for_payments(items, total, findings)
+        if len(items) == len(rows):
+            _check_for_repeats(items, total, findings)
     lines = None
     try:
         lines = _lines(items)
@@ -148,6 +158,19 @@ def _gathered(rows: Sequence[Row], findings: Findings) -> FileSale:
     return FileSale(first.place, kind, cents, first.number, reference, time, lines, "", rows[-1].place)
 
 
+def _check_for_payments(items: Sequence[Row], total: int, findings: Findings) -> None:
+    """A till may list how a receipt was paid as its last lines, at 0 %."""
+    paid = doubtful = 0
+    for count, row in enumerate(reversed(items[1:]), 1):
+        if not (row.cents and row.cents[_UNTAXED]):
+            break
+        paid += sum(row.cents)
+        if (abs(paid) == abs(total - paid) and any(added(items[:-count])[:_UNTAXED])) or keys.label(row):
+            doubtful = count
+    for each in items[len(items) - doubtful :]:
+        findings.doubt(each.place, "it is at 0 %, and may only say how its receipt was paid")
+
+
 def _check_for_repeats(items: Sequence[Row], total: int, findings: Findings) -> None:
     """Rows of one receipt may also be one row twice, or its total beside its items."""
     first, last = items[0], items[-1]
@@ -155,7 +178,8 @@ def _check_for_repeats(items: Sequence[Row], total: int, findings: Findings) -> 
         if first.gross == last.gross:
             _check_for_repeated_total(items, findings)
         for own, rest in ((last, items[:-1]), (first, items[1:])):
-            if 2 * (own.gross or 0) == total and own.cents == added(rest) and _may_be_sum(own, rest[0], first.key):
+            is_head = own is first and len(rest) > 1 and not last.key
+            if 2 * (own.gross or 0) == total and total and (is_head or _may_be_sum(own, rest[0], first.key)):
                 return findings.doubt(
                     own.place, f"it equals the rest of the receipt {quoted(first.key)}, so it may be its total"
                 )
@@ -187,7 +211,7 @@ def _check_for_repeated_total(items: Sequence[Row], findings: Findings) -> None:
 
 def _may_be_sum(row: Row, item: Row, key: str | None) -> bool:
     if keys.has_quantity(item):
-        return not keys.has_quantity(row)
+        return not keys.has_quantity(row) or keys.label(row) == "total"
     return bool(keys.label(row) or (item.text and not row.text) or key in (row.text or "").split())
 
 

@@ -6,26 +6,25 @@ a time it is of those up to that sale, and so stays the same when the file grows
 
 from __future__ import annotations
 
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from hashlib import sha256
 from itertools import islice, zip_longest
 from typing import NamedTuple, TypeVar
 
 from rksv._internal.text import counted, quoted
+from rksv.batch import journal
 from rksv.batch.grouping import FileSale
 from rksv.batch.reading import SalesFile
 from rksv.batch.sales import without_zeros
 from rksv.receipt import vienna
-from rksv.receipt.sale import Order
-from rksv.stores.contract import PAGE, Key, Note
+from rksv.receipt.sale import SALE_KINDS, Order
+from rksv.stores.contract import PAGE, Key
 from rksv.stores.ledger import Ledger
 
 T = TypeVar("T")
-_TITLES_TOPIC = "file"
-#: A file of more sales than this is not recognised once rows are added above them.
-_MAX_TAIL = 1000
 _AGAIN = "pass --again if all its sales are new"
+_SKIP_OR_AGAIN = f"leave out those that are the same with --skip-row, or {_AGAIN}"
 
 
 def _pages(items: Iterable[T]) -> Iterator[list[T]]:
@@ -45,6 +44,10 @@ def _fingerprints(sales: Iterable[FileSale]) -> Iterator[tuple[int, FileSale, st
     for count, sale in enumerate(sales, 1):
         digest.update(_meaning(sale))
         yield count, sale, digest.hexdigest()[:20]
+
+
+def _short_hash(sale: FileSale) -> str:
+    return sha256(_meaning(sale)).hexdigest()[:8]
 
 
 def _reference(fingerprint: str, run: int, count: int) -> str:
@@ -69,12 +72,15 @@ class History:
         self._fingerprint, self._run, self._has_times = "", 1, False
         #: The sales that version 0.1.0 has signed, and in which run.
         self._released: tuple[_Beginning, int] | None = None
-        self._titles: Note | None = None
+        self._to_note: journal.Signed | None = None
         #: Sales without a key were signed by an earlier run.
         self.resumed = False
         grown = self._find_run(again) if file.sales.with_key < len(file.sales) else None
-        if not again and not (file.released and self._find_released(file.released)) and grown:
-            self._refuse_as_grown(grown)
+        if not again and not (file.released and self._find_released(file.released)):
+            if grown:
+                self._refuse_as_grown(grown)
+            elif file.released:
+                self._doubt_overlap_with_released()
         if self._has_times and not again:
             self._doubt_last_moment()
         if file.sales.with_key:
@@ -97,9 +103,9 @@ class History:
 
     def remember(self, now: int) -> None:
         """Call this before the file is signed."""
-        if self._titles:
-            self._ledger.note(self._titles._replace(instant=now))
-            self._titles = None
+        if self._to_note:
+            self._ledger.note(self._to_note.note(now))
+            self._to_note = None
 
     def _is_stored(self, reference: str) -> bool:
         return bool(self._ledger.find("reference", [reference]))
@@ -147,53 +153,64 @@ class History:
             runs = self._last_run(fingerprint, first)
         self._run, self.resumed = runs + 1 if again else max(runs, 1), runs > 0 and not again
         if whole:
-            self._compare_titles()
-            if not (runs or again or begun):
-                self._doubt_ending()
+            self._compare_with_notes(_reference(self._fingerprint, self._run, first), may_doubt=not (again or begun))
         return None if runs else begun
 
-    def _compare_titles(self) -> None:
-        """A date in a title may be all that tells two days apart, or only say when the file was saved."""
-        if titles := self._file.findings.titles():
-            subject = f"{self._fingerprint}:{self._run}"
-            notes = [each.outcome for each in self._ledger.notes(_TITLES_TOPIC) if each.subject == subject]
-            if not self.resumed:
-                self._titles = Note(0, _TITLES_TOPIC, subject, titles)
-            elif notes and titles != notes[-1]:
-                self._file.findings.refuse(
-                    0, f"a file with the same sales but another title or remark was signed before; {_AGAIN}"
-                )
+    def _compare_with_notes(self, reference: str, may_doubt: bool) -> None:
+        file, earlier, doubt = self._file, journal.signed_files(self._ledger), None
+        sales = tuple(map(_short_hash, file.sales)) if len(file.sales) <= journal.MAX_SALES else ()
+        this = journal.Signed(reference, file.findings.titles(), journal.content_of(file.path), sales)
+        if self.resumed:
+            # A date in a title may be all that tells two days apart, or only say when the file was saved.
+            titles = [each.titles for each in earlier if each.reference == reference]
+            if this.titles and titles and titles[-1] not in ("", this.titles):
+                doubt = f"a file with the same sales but another title or remark was signed before; {_AGAIN}"
+        elif may_doubt:
+            if any(each.content == this.content and self._is_stored(each.reference) for each in earlier):
+                doubt = "it was signed before with other flags; leave out those sales with --skip-row, and pass --again"
+            elif (
+                earlier
+                and self._is_stored(earlier[-1].reference)
+                and earlier[-1].is_within(map(_short_hash, file.sales))
+            ):
+                doubt = f"it holds every sale of a file that was signed last; {_SKIP_OR_AGAIN}"
+        self._to_note = None if self.resumed else this
+        if doubt:
+            file.findings.refuse(0, doubt)
 
     def _refuse_as_grown(self, begun: _Beginning) -> None:
-        self._refuse_part("first", begun.sales, next(iter(self._file.sales)).place, begun.last_place)
-
-    def _doubt_ending(self) -> None:
-        """Some tills add new rows at the top."""
-        tail = list(deque(self._file.sales, _MAX_TAIL))
-        meanings, starts = [_meaning(sale) for sale in tail], {}
-        for start, sale in enumerate(tail[:-1]):
-            if not (sale.number or sale.reference):
-                starts[_reference(sha256(b"".join(meanings[start:])).hexdigest()[:20], 1, 1)] = start
-        found = [
-            starts[str(entry.reference)] for page in _pages(starts) for entry in self._ledger.find("reference", page)
-        ]
-        if found:
-            self._refuse_part(
-                "last", len(tail) - min(found), tail[min(found)].place, tail[-1].last_place or tail[-1].place
-            )
-
-    def _refuse_part(self, which: str, sales: int, first: int, last: int) -> None:
+        rows = f"{next(iter(self._file.sales)).place}-{begun.last_place}"
         self._file.findings.refuse(
             0,
-            f"its {which} {counted(sales, 'sale')} made up a file that was signed before, and no number or time shows"
-            f" whether it has grown; pass --skip-row {first}-{last} if those are the same, or {_AGAIN[5:]}",
+            f"its first {counted(begun.sales, 'sale')} made up a file that was signed before, and no stored key or"
+            f" time shows whether it has grown; pass --skip-row {rows} if those are the same, or {_AGAIN[5:]}",
         )
+
+    def _doubt_overlap_with_released(self) -> None:
+        """Version 0.1.0 kept no order's id, so only the amounts can show that its last file is in this one."""
+        ledger, sales = self._ledger, self._file.sales
+        if self.resumed or sales.with_number == len(sales) or sales.with_time:
+            return
+        end = ledger.length()
+        last = [each for each in ledger.entries(range(max(end - PAGE, 1), end + 1)) if each.kind in SALE_KINDS]
+        runs = [each for each in last if not each.numbered_by and (each.reference or "").startswith("file:")]
+        if not runs or any(ledger.sharing_a_key(page) for page in _pages(self.orders())):
+            return
+        run = str(runs[-1].reference).rpartition(":")[0] + ":"
+        old = [each.cents for each in runs if str(each.reference).startswith(run)]
+        first = [sale.cents for sale in islice(sales, len(old))]
+        continues = runs[-1] == last[-1] and any(old[-count:] == first[:count] for count in range(1, len(old) + 1))
+        if continues or journal.Signed("", "", "", tuple(map(str, old))).is_within(str(sale.cents) for sale in sales):
+            cause = "it has amounts of the last file that version 0.1.0 signed, which kept no order's id or text"
+            self._file.findings.refuse(0, f"{cause}; {_SKIP_OR_AGAIN}")
 
     def _find_released(self, released: Iterable[FileSale]) -> bool:
         """Whether version 0.1.0 signed this file or its beginning. It knew no text, and no order's id."""
         begun, whole = self._longest_beginning(released, by_time=False)
         if begun is None or whole is None:
             return False
+        if not any(sale.place <= begun.last_place for sale in self._file.sales):
+            return True  # the user has left those rows out
         own = next(islice(self.orders(), begun.first - 1, None), None)
         if (
             own

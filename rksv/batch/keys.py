@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import pairwise
 from typing import Literal
 
@@ -34,6 +34,10 @@ def _outline(key: str) -> str:
     return re.sub(r"[^\W_]+", "x", key)
 
 
+def _stem(key: str) -> str:
+    return key.rstrip("0123456789")
+
+
 class Pattern:
     """What the sales of a file look like, going by its first rows."""
 
@@ -44,6 +48,7 @@ class Pattern:
         del self._forms["label"]
         self._lengths = {len(key) for key in keys if _form(key) == "code"}
         self._outlines = Counter(map(_outline, keys))
+        self._stems = Counter(map(_stem, keys))
         self._standings: dict[bytes, Standing] = {}
         self.has_keys = bool(self._forms)
         self._has_times = any(row.time for row in rows)
@@ -51,6 +56,7 @@ class Pattern:
         items = [row for row in rows if row.lines and row.key] or rows
         self._names_items = 2 * sum(bool(row.text) for row in items) >= len(items)
         self._has_quantities = 2 * sum(map(has_quantity, items)) > len(items)
+        self._sold = Counter((row.text, row.cents) for row in rows)
         #: What rows with a key have sold.
         self.articles = {row.text for row in rows if row.text and row.key and row.cents and not label(row)}
         #: Every item bears its receipt's key, so a row without one is no item.
@@ -66,6 +72,19 @@ class Pattern:
             return "apart" if self.has_keys or self._has_times else "open"
         at_days_end = (row.time.hour, row.time.minute) in ((0, 0), (23, 59))
         return "open" if self.has_keys or at_days_end or self.lacks_text(row) or label(row) == "total" else "sale"
+
+    def breaks_series(self, row: Row, last: str, had_time: bool, counts: Collection[int]) -> bool:
+        """Its key looks like a sale's, but the row does not follow the sale before it as sales do."""
+        key = row.key or ""
+        if had_time and not row.time:
+            return True
+        if key.isdigit() and last.isdigit() and max(len(key), len(last)) < 20:
+            return int(key) in counts and abs(int(key) - int(last)) != 1
+        return self._stems[_stem(last)] > 1 and self._stems[_stem(key)] <= 1
+
+    def is_usual(self, row: Row) -> bool:
+        """The same thing is sold elsewhere in the file."""
+        return self._sold[row.text, row.cents] > 1
 
     def is_bare_item(self, row: Row) -> bool:
         """It has a rate and an amount, but not the text or the quantity of the other items."""

@@ -85,8 +85,9 @@ def of_table(names: Sequence[str], choices: Choices, sample: Sequence[Sequence[C
     by_rate = any(each.field >= 0 for each in found)
     if not by_rate and not any(each.role == "rate" for each in found):
         found = [_rate_or_tax(each, cells) for each, cells in zip(found, values, strict=True)]
-    found = [_borne_out(each, cells, by_rate) for each, cells in zip(found, values, strict=True)]
-    return _distinct(found if by_rate else _with_line_amount(found))
+    of_sums = by_rate or not has_items(found)
+    found = [_borne_out(each, cells, of_sums) for each, cells in zip(found, values, strict=True)]
+    return _distinct(found if of_sums else _with_line_amount(found))
 
 
 def has_items(columns: Sequence[Column]) -> bool:
@@ -107,7 +108,7 @@ def _rate_or_tax(column: Column, cells: list[str]) -> Column:
 def _borne_out(column: Column, cells: list[str], by_rate: bool) -> Column:
     role = column.role
     if column.given and by_rate and role in ("price", "amount", "rate"):
-        raise InputError(f"{quoted(column.name)} cannot be an item's {role} in a table that has a column for each rate")
+        raise InputError(f"{quoted(column.name)} cannot be an item's {role} unless another column holds its rate")
     if column.given and role == "kind" and cells and all(cell.casefold() in words.YES | words.NO for cell in cells):
         return column._replace(role="flag")
     if by_rate and role in _OF_ITEMS:

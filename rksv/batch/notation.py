@@ -131,10 +131,12 @@ class Notation:
         clock = _CLOCK.search(text)
         day = re.sub(r"(,| um| at| -)$", "", text[: clock.start()].strip()) if clock else text
         if not day:
-            raise InputError(f"{quoted(cell)} has no date")
+            raise InputError(f"{quoted(cell)} has no date; add it, or pass --ignore-column to sign at today's time")
         year, month, day_of_month = self._date(day, cell)
         if clock is None:
-            raise InputError(f"{quoted(cell)} has no time of day; add it, or ignore the column to sign at today's time")
+            raise InputError(
+                f"{quoted(cell)} has no time of day; add it, or pass --ignore-column to sign at today's time"
+            )
         hour = int(clock["h"])
         if clock["half"]:
             if not 1 <= hour <= 12:

@@ -16,6 +16,7 @@ from rksv.batch.columns import Column, column
 from rksv.batch.delimited import clean
 from rksv.batch.notation import Cell, Notation, looks_like_amount
 from rksv.batch.rows import BadRow, Row, read_row
+from rksv.batch.unread import objection
 from rksv.errors import InputError
 from rksv.receipt.amounts import CLEAN_AMOUNT
 from rksv.receipt.lines import AMBIGUOUS_PRICE, Line, encode
@@ -82,7 +83,7 @@ def _from_object(events: jsonstream.Events, name: str, choices: Choices, rest: M
         elif event == "start_array" and not found and key != "lines" and not choices.ignores(key):
             items = _items(events, name)
             first = next(items, None)
-            if _is_sale(first, key, choices) and not any(column(each).role == "gross" for each, _ in rest):
+            if is_sale(first, key, choices) and not any(column(each).role == "gross" for each, _ in rest):
                 found = True
                 yield first
                 yield from items
@@ -94,7 +95,7 @@ def _from_object(events: jsonstream.Events, name: str, choices: Choices, rest: M
     return found
 
 
-def _is_sale(value: object, list_name: str, choices: Choices) -> bool:
+def is_sale(value: object, list_name: str, choices: Choices) -> bool:
     if not isinstance(value, Members):
         return False
     keys = [key for key, _ in value]
@@ -154,11 +155,17 @@ class ObjectReader:
         try:
             columns = self._layout(members)
             cells = [self._cell(each, member) for each, (_, member) in zip(columns, members, strict=True)]
-            row = read_row(place, columns, cells, self._notation, layout.has_items(columns))
             if len(lists) > 1:
                 raise InputError("its lines are given twice")
+            inner = Row(place, (), ())
             if lists:
-                self._add_lines(row, lists[0])
+                self._add_lines(inner, lists[0])
+            row = read_row(place, columns, cells, self._notation, layout.has_items(columns), inner.cents)
+            if lists:
+                if row.cents != inner.cents:
+                    raise InputError("its lines do not add up to its sums")
+                row.stored_lines, row.others = inner.stored_lines, row.others + inner.others
+                row.is_priced, row.lacks_quantity = inner.is_priced, inner.lacks_quantity
             elif row.cents is None and not (row.faults or row.totals) and row.kind != "control" and _NO_LINES in value:
                 raise InputError("a sale needs at least one line")
         except InputError as error:
@@ -208,8 +215,12 @@ class ObjectReader:
             return str(member).lower()
         if column.role not in ("unread", "ignored", "text"):
             raise InputError(f"column {quoted(column.name)}: it must be text or a number")
-        within = () if self._single else (text for _, text in leaves("", member))
-        return next((text for text in within if looks_like_amount(text) and not text.isdigit()), "(nested)")
+        for key, text in () if self._single else leaves("", member):
+            if looks_like_amount(text) and not text.isdigit():
+                return text
+            if (found := objection(Column(key, "unread"), text)) in ("kind", "currency"):
+                return text if found == "currency" else f"{key} {text}"
+        return "(nested)"
 
     def _add_lines(self, row: Row, items: object) -> None:
         if type(items) is not list:
@@ -220,10 +231,7 @@ class ObjectReader:
                 lines.append(self._line(item, row))
             except InputError as error:
                 raise InputError(f"line {place} of the sale: {error}") from None
-        row.stored_lines, cents = encode(lines)
-        if row.cents not in (None, cents):
-            raise InputError("its lines do not add up to its sums")
-        row.cents = cents
+        row.stored_lines, row.cents = encode(lines)
 
     def _line(self, item: object, row: Row) -> Line:
         if not isinstance(item, Members):
@@ -242,6 +250,8 @@ class ObjectReader:
                 given[role] = self._notation.number(value.strip()) if is_spelled else value
         if "text" not in given or "rate" not in given:
             raise InputError(f"it has no {'rate' if 'text' in given else 'text'}")
+        if "amount" not in given:
+            row.is_priced, row.lacks_quantity = True, row.lacks_quantity or "quantity" not in given
         return Line(**given)
 
     def _role_in_line(self, key: str) -> str:

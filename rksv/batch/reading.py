@@ -35,7 +35,7 @@ class SalesFile:
     """The file's sales and problems, kept on disk. Close it."""
 
     def __init__(self, path: files.Path, choices: Choices, notation: Notation, as_released: bool) -> None:
-        self.name = printable(path)
+        self.name, self.path = printable(path), path
         self.findings = Findings(choices.confirmed)
         self.sales = Sales(choices.positive_stornos, self.findings)
         self.columns: Sequence[Column] = ()
@@ -44,7 +44,7 @@ class SalesFile:
         self.released = ReleasedReading(notation) if as_released else None
         self._choices, self._notation = choices, notation
         try:
-            self._read(path)
+            self._read_in_its_encoding(path)
             self.sales.finish()
             self._check_encoding(path)
         except BaseException:
@@ -57,11 +57,19 @@ class SalesFile:
         if self.released:
             self.released.close()
 
+    def _read_in_its_encoding(self, path: files.Path) -> None:
+        try:
+            self._read(path)
+        except files.UnreadableFile:
+            raise
+        except InputError as error:
+            raise (self._choices.encoding is None and encoding.legacy_error(path)) or error from None
+
     def _read(self, path: files.Path) -> None:
         with files.open_binary(path) as binary:
             magic = binary.read(4) if binary.seekable() else b""
         if magic == b"PK\3\4":
-            return self._table(path, workbook.rows(path, self._choices), False)
+            return self._table(workbook.rows(path, self._choices), False)
         if magic in (b"\xd0\xcf\x11\xe0", b"%PDF") or magic.startswith(b"\x1f\x8b"):
             raise InputError(f"{self.name} is an xls, encrypted, PDF or packed file; save it as xlsx or CSV")
         if self._choices.sheet is not None:
@@ -74,7 +82,7 @@ class SalesFile:
             named_json = os.path.splitext(path)[1].lower() in (".json", ".jsonl", ".ndjson")
             if not (re.match(r'\[\s*[{\]]|\{\s*["}]', top) or (named_json and top[0] in "[{")):
                 delimiter = delimited.delimiter_of(file, self.name, self._choices)
-                return self._table(path, delimited.rows(file, self.name, delimiter), delimiter == ",")
+                return self._table(delimited.rows(file, self.name, delimiter), delimiter == ",")
             if objects.is_lines(file):
                 self.findings.unit = "line"
                 self._objects(enumerate(files.lines(file, self.name), 1))
@@ -123,14 +131,13 @@ class SalesFile:
         self.columns = list(reader.columns.values())
         return whole
 
-    def _table(self, path: files.Path, rows: Iterator[_Cells], commas: bool) -> None:
+    def _table(self, rows: Iterator[_Cells], commas: bool) -> None:
         above: list[_Cells] = []
         for place, cells in islice(rows, delimited.HEADER_SEARCH):
             if layout.header_score(cells, self._choices):
                 break
             above += [(place, cells)] if any(each is not None for each in cells) else []
         else:
-            self._check_encoding(path)
             raise InputError(self._no_header(above))
         names, sample = [str(cell or "") for cell in cells], list(islice(rows, _SAMPLE))
         for given in self._choices.roles:
@@ -169,6 +176,7 @@ class SalesFile:
             if released:
                 released.add_row(place, columns, cells, after_gap)
             if skips and place in skipped:
+                self.findings.left_out += read_row(place, columns, cells, Notation(), of_items).gross or 0
                 self.findings.skip(place, _ASKED)
                 continue
             row = read_row(place, columns, cells, notation, of_items)

@@ -88,6 +88,11 @@ def _objection(cells: Sequence[Cell], texts: list[str], columns: Sequence[Column
 def check_beside_list(beside: objects.Members, whole: Tally, choices: Choices, findings: Findings) -> None:
     """What a JSON object holds beside its list of sales may add them up, but must hold no other money."""
     for name, member in beside:
+        if type(member) is list and member and objects.is_sale(member[0], name, choices) and not choices.ignores(name):
+            findings.refuse(
+                0, f"{quoted(name)} is a second list of sales; put all of them into one list, with their kinds"
+            )
+            continue
         for key, text in () if choices.ignores(name) else objects.leaves(name, member):
             row, own = Row(0, (), ()), column(key)
             is_sum = type(member) is not list and (own.role in layout.MONEY or words.label_of(key))
@@ -100,7 +105,8 @@ def check_beside_list(beside: objects.Members, whole: Tally, choices: Choices, f
             if own.role in ("number", "reference", "id") or key.lower() == "version" or text == str(whole.all.sales):
                 text = f"no. {text}"
             found = objection(Column(key, "unread"), text)
-            if found or words.NOT_GROSS.search(text):
+            denies_tax = text.lower() in words.NO and re.search("in[ck]l|gross|brutto", key.lower())
+            if found or denies_tax or words.NOT_GROSS.search(text):
                 what = (
                     "an amount that is not the sales' sum"
                     if found in ("money", "rate")

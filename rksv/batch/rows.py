@@ -57,6 +57,8 @@ class Row:
     #: What is wrong with it if it is a sale.
     faults: tuple[str, ...] = ()
     after_gap = False
+    #: Its amount rests on a price, and perhaps on a quantity of 1 that nobody has given.
+    is_priced = lacks_quantity = False
 
     def __init__(self, place: int, columns: Sequence[Column], cells: Sequence[Cell]) -> None:
         self.place = place
@@ -78,7 +80,15 @@ def identifier(cell: str | Decimal) -> str:
     return text[:-2] if text.endswith(".0") and text[:-2].isdigit() else text
 
 
-def read_row(place: int, columns: Sequence[Column], cells: Sequence[Cell], notation: Notation, of_items: bool) -> Row:
+def read_row(
+    place: int,
+    columns: Sequence[Column],
+    cells: Sequence[Cell],
+    notation: Notation,
+    of_items: bool,
+    of_lines: Cents | None = None,
+) -> Row:
+    """``of_lines`` are the sums of a JSON object's own list of lines."""
     row = Row(place, columns, cells)
     cents: list[int] | None = None
     later: list[tuple[Column, str | Decimal]] = []
@@ -115,10 +125,13 @@ def read_row(place: int, columns: Sequence[Column], cells: Sequence[Cell], notat
             else:
                 later.append((column, cell))
         except InputError as error:
-            row.faults += (f"column {quoted(column.name)}: {error}",)
+            advice = f"; pass --skip-row {place} if it is no sale" if role in ("kind", "flag") and place else ""
+            row.faults += (f"column {quoted(column.name)}: {error}{advice}",)
     row.key = row.number or row.reference or row.id
     if cents is not None:
         row.cents = tuple(cents)
+    elif of_lines:
+        row.cents = of_lines
     if when:
         try:
             row.time = notation.time(*(cell for _, cell in when))
@@ -133,7 +146,9 @@ def read_row(place: int, columns: Sequence[Column], cells: Sequence[Cell], notat
 
 
 def _kind(column: Column, cell: str, so_far: Kind | None) -> Kind | None:
-    kind = words.kind_of(cell)
+    kind = words.kind_of(cell) or (
+        "sale" if column.given and words.is_settled(cell) and column.role == "kind" else None
+    )
     if column.role == "flag" and kind is None:
         if cell.casefold() in words.NO:
             return so_far
@@ -151,13 +166,13 @@ def _read_known_item(row: Row, cells: list[tuple[Column, str | Decimal]], notati
     """A shop sells the same things over and over."""
     key = (row.text, row.totals, *cells)
     if (known := notation.items.get(key)) is not None:
-        row.lines, row.cents = known
+        row.lines, row.cents, row.is_priced, row.lacks_quantity = known
         return
     _read_item(row, cells, notation)
     if row.lines and not row.faults:
         if len(notation.items) >= _MAX_KNOWN_ITEMS:
             notation.items.clear()
-        notation.items[key] = (row.lines, row.cents)
+        notation.items[key] = (row.lines, row.cents, row.is_priced, row.lacks_quantity)
 
 
 def _read_item(row: Row, cells: list[tuple[Column, str | Decimal]], notation: Notation) -> None:
@@ -200,6 +215,8 @@ def _read_item(row: Row, cells: list[tuple[Column, str | Decimal]], notation: No
     if len(row.faults) == faults:
         line = items.line_of(row.text or NO_TEXT, rate, unit, figures)
         row.lines, row.cents = (line,), cents_of(line)
+        row.is_priced = figures.keys() <= {"price", "quantity"}
+        row.lacks_quantity = row.is_priced and "quantity" not in figures
 
 
 def _read_net_and_tax(row: Row, cells: list[tuple[Column, str | Decimal]], notation: Notation) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import sqlite3
 from collections import Counter
 from collections.abc import Iterator
@@ -19,7 +18,6 @@ from rksv.errors import StoreError
 from rksv.receipt import lines, vienna
 from rksv.receipt.amounts import Cents, format_cents
 
-log = logging.getLogger("rksv")
 _MAX_RETURNS = 50_000
 
 
@@ -96,18 +94,14 @@ class Sales:
                 elif self._positive_stornos == "negate":
                     sale = sale._replace(cents=negated, lines=sale.lines and lines.negated(sale.lines))
                 elif self._positive_stornos is None:
-                    self._object_to(sale)
+                    self._findings.refuse(
+                        sale.place,
+                        f"this storno raises turnover by {format_cents(total)}; pass --positive-stornos negate"
+                        " if such stornos lack their minus, or keep if they are right",
+                    )
             settled.append(sale[:])
         self._spool.close()
         self._spool, self._steps = settled, set()
-
-    def _object_to(self, storno: FileSale) -> None:
-        cause = f"this storno raises turnover by {format_cents(sum(storno.cents))}"
-        if self._findings.unit == "row":
-            advice = "pass --positive-stornos negate if such stornos lack their minus, or keep if they are right"
-            self._findings.refuse(storno.place, f"{cause}; {advice}")
-        else:  # JSON is written by a program, which is taken at its word as in the pipe
-            log.warning("%s %d: %s; one that takes a sale back is negative", self._findings.unit, storno.place, cause)
 
     def _refuse_repeated_keys(self) -> None:
         keys = (

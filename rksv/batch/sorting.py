@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable
 from itertools import accumulate, takewhile
 from typing import NamedTuple
@@ -59,6 +60,10 @@ class Sorter:
         self._shapes_of_totals: set[tuple[str, ...]] = set()
         #: The first sales, for a total on top that looks like one of them.
         self._top: list[tuple[Row, int]] = []
+        #: The last sales, as long as nothing shows that they are any.
+        self._ending: deque[Row] = deque(maxlen=_TOP)
+        #: The latest row that began a sale without key or time, and the latest with a key unlike the others.
+        self._unproven_place = self._odd_place = 0
         self._unproven: set[int] = set()
         #: Rows with nothing to show that they are sales, below the last total.
         self._below_total: list[int] | None = None
@@ -83,6 +88,8 @@ class Sorter:
         if joins:
             return self._item_or_total(row)
         self._close()
+        if standing == "sale" and row.key and self._may_be_counted_total(row):
+            standing = "open"
         is_only_a_kind = standing == "open" and row.kind and not (row.others or row.text or row.key or row.time)
         if standing == "sale" or is_only_a_kind or row.gross is None or row.place in self._findings.confirmed:
             self._open = [row]
@@ -100,6 +107,7 @@ class Sorter:
             rests = [whole.gross - above for count, above in enumerate(grosses, 1) if at < count < whole.sales - 1]
             if row.place in self._unproven and gross and gross in rests:
                 self._findings.doubt(row.place, "it is the sum of the rows below")
+        self._doubt_ending()
         if self._below_total:
             first, last = self._below_total[0], self._below_total[-1]
             rows = f"{first}-{last}" if first < last else first
@@ -108,6 +116,37 @@ class Sorter:
                 "it stands below the last total, and has no number or time to show that it is a sale;"
                 f" pass --skip-row {rows} if that is no turnover, or --confirm-row {rows} if it is",
             )
+
+    def _doubt_ending(self) -> None:
+        """The last rows of a file without keys may give its turnover once more, in parts or as a balance."""
+        whole, rows, below = self.whole, list(self._ending), 0
+        for count, row in enumerate(reversed(rows), 1):
+            below += row.gross or 0
+            above, sales = whole.all.gross - below, whole.all.sales - count
+            if sales < 2 or row.place in self._findings.confirmed or self._pattern.is_usual(row):
+                return None
+            if count > 1 and below and whole.has_gross(2 * below):
+                places = f"{row.place}-{rows[-1].place}"
+                return self._findings.refuse(
+                    row.place,
+                    f"the last {count} rows add up to all those above; pass --skip-row {places} if they only repeat"
+                    f" the turnover, or --confirm-row {places} if they are sales",
+                )
+            is_near = sales > 2 and abs(below - above) * 50 <= abs(above)
+            if count == 1 and above and (is_near or below == above + self._findings.left_out != above):
+                return self._findings.doubt(row.place, "it is nearly the sum of the rows above, or their balance")
+
+    def _may_be_counted_total(self, row: Row) -> bool:
+        """A total may have the count of receipts, or a number of its own, where the sales have theirs."""
+        last, gross = self._last, row.gross
+        if last is None or row.stored_lines:
+            return False
+        if not (self._total or any(each.may_match(row) for each in self._tallies)):
+            return False
+        counts = [each.all.sales for each in self._tallies]
+        return gross is not None and self._pattern.breaks_series(
+            row, last.number or last.reference or "", bool(last.time), counts
+        )
 
     def _is_remark(self, row: Row, standing: keys.Standing) -> bool:
         is_item = any(column.role in ("rate", "quantity") for column, _ in row.filled()) and len(row.filled()) > 1
@@ -152,7 +191,7 @@ class Sorter:
         stated, so_far = self._open[0].totals, sum(grouping.added(self._open))
         if stated and stated[0][1] != so_far and row.totals[:1] in ((), stated[:1]):
             return True  # the receipt's own total says that more is to come, and will be checked
-        if row.text in self._pattern.articles:
+        if row.text in self._pattern.articles and not (row.key and self._open[0].time and not row.time):
             return True
         return bool(row.lines and row.lines[0].price and keys.has_quantity(row)) and keys.label(row) != "total"
 
@@ -165,7 +204,8 @@ class Sorter:
             return self._open.append(row)  # perhaps the receipt's foot, which is judged with the receipt
         is_bare = bool(row.lines) and self._pattern.is_bare_item(row)
         is_labelled = label == "total" or (label and not row.key and not (row.lines and label == "like a total"))
-        if is_bare or is_labelled or (match and match.terms > 1 and not row.key):
+        adds_up_others = match and match.terms > 1 and (not row.key or (match.is_whole and row.cents != so_far))
+        if is_bare or is_labelled or adds_up_others:
             self._close()
             self._sale_or_total(row, "apart", could_be_item=not is_bare)
         elif not row.lines and not row.key and self._is_unlike_an_item(row, tallies[0].all):
@@ -192,6 +232,7 @@ class Sorter:
                 self._unread.see(row)
         if len(rows) > 1:
             self._check_keyless_items(rows, is_last)
+            self._check_odd_receipt(rows, sum(sale.cents))
             is_sound = problems == len(self._findings.problems)
         else:
             is_sound = not rows[0].faults and rows[0].cents is not None
@@ -204,6 +245,10 @@ class Sorter:
         self._described, self._described_gross = (
             (self._described + 1, self._described_gross + gross) if rows[0].others else (0, 0)
         )
+        if rows[0].place == self._unproven_place:
+            self._ending.append(rows[0])
+        elif self._ending:
+            self._ending.clear()
         self._watch_top(rows[0], gross)
         if is_sound:
             self._on_sale(sale)
@@ -219,6 +264,13 @@ class Sorter:
                         row.place, "it has no number, and may be an item of the receipt above or no sale at all"
                     )
         self._has_gathered = True
+
+    def _check_odd_receipt(self, rows: list[Row], gross: int) -> None:
+        """A total may take a row for each rate, and have the count of receipts where they have their key."""
+        is_odd = gross and rows[0].place == self._odd_place
+        if is_odd and any(each.all.sales > 1 and each.has_gross(gross) for each in self._tallies):
+            for row in rows:
+                self._findings.doubt(row.place, "with the other rows of its key, it is the sum of the rows above")
 
     def _watch_top(self, row: Row, gross: int) -> None:
         """The first row may be the total of those below it, and the second its tax."""
@@ -268,6 +320,8 @@ class Sorter:
             self._wait(row)
         else:
             self._open = [row]
+            self._odd_place = row.place if row.key else 0
+            self._unproven_place = 0 if row.key or row.time else row.place
             if len(self._top) < _TOP:
                 self._unproven.add(row.place)
             if self._below_total is not None and not row.time and not row.key:

@@ -80,6 +80,11 @@ class Tally:
         more.add(kind, cents)
         return more
 
+    def may_match(self, row: Row) -> bool:
+        """A quick test that nearly all sales fail."""
+        largest = max(row.cents or (0,), key=abs)
+        return any(way.sales > 1 and (largest in way.cents or row.gross == way.gross) for way in self._ways)
+
     def has_gross(self, gross: int) -> bool:
         return any(way.gross == gross for way in self._ways)
 

@@ -19,10 +19,16 @@ _KINDS: dict[Kind, str] = {
 }
 _KIND_OF = {spelling: kind for kind, spellings in _KINDS.items() for spelling in spellings.split()}
 _NO_PLAIN_SALE = re.compile(
-    r"\b(?:is_?|ist_?|teil|sofort|partially_)?(?:storn|training|schulung|[üu]e?bung|retour|r[üu]e?ck(?:gabe|erstatt|nahme)"
-    r"|erstatt|gutschrift|refund|cancel|void|revers[ae]|annull|abgebrochen|fehlgeschlagen|failed|gelöscht|deleted"
-    r"|return(?:s|ed)?\b|test(?:buchung|beleg|modus|_?mode|verkauf)|(?:test|demo|probe)$)",
+    r"\b(?:is_?|ist_?|teil|sofort|partially_)?(?:storn|(?:training|schulung)s?(?:\b|buch|bel|bon|mod|verk|ums|kass)"
+    r"|[üu]e?bung|retour|r[üu]e?ck(?:gabe|erstatt|nahme)|erstatt|gutschrift|refund|cancel|void|revers[ae]|annull"
+    r"|abgebrochen|abgelehnt|fehlgeschlagen|failed|declined|gelöscht|deleted|ungültig|unbezahlt|unpaid"
+    r"|(?:bar|privat)?(?:entnahme|einlage|ausgabe)$|return(?:s|ed)?\b|test(?:buchung|beleg|bon|modus|_?mode|verkauf)"
+    r"|(?:test|demo|probe)$)",
     re.IGNORECASE,
+)
+_SETTLED = re.compile(
+    r"ok|ja|yes|true|echt|live|(?:be|ge)zahlt|paid|complete[d]?|closed|done|success(?:ful)?|erfolgreich|abgeschlossen"
+    r"|erledigt|fertig|gebucht|gultig|valid|einnahme|haben|h"
 )
 YES = frozenset({"ja", "j", "yes", "y", "true", "wahr", "x", "1"})
 NO = frozenset({"nein", "n", "no", "false", "falsch", "0", "-", "–"})
@@ -52,7 +58,7 @@ DATE = re.compile(
     r"(?<![0-9.,])(?:[0-3]?[0-9][./](?:[0-2]?[0-9]|3[01])[./](?:[0-9]{4}|[0-9]{2})?|[0-9]{4}-[0-9]{2}-[0-9]{2})(?![0-9])"
 )
 _OTHER_FIGURES = re.compile(r"[0-9.,:]+ ?(?:%|uhr\b)|\bv(?:ersion)? ?[0-9.]+|[0-9]+:[0-9:.]+", re.IGNORECASE)
-_FOREIGN = r"chf|usd|gbp|czk|huf|pln|sek|nok|dkk|ron|bgn|hrk|rsd|jpy|cny|cad|aud|franken|dollar|forint|kč|[$£¥]"
+_FOREIGN = r"chf|usd|gbp|czk|huf|pln|sek|nok|dkk|ron|bgn|hrk|rsd|jpy|cny|cad|aud|sfr|franken|dollar|forint|kč|[$£¥]"
 _WITH_CURRENCY = re.compile(
     rf"[0-9](?:,-+)? ?(?:€|euro?|{_FOREIGN})(?![a-z])|(?<![a-z])(?:€|euro?|{_FOREIGN}) ?-?[0-9]", re.IGNORECASE
 )
@@ -60,7 +66,8 @@ _WITH_CENTS = re.compile(r"[0-9](?:[.,][0-9]{2}(?![0-9]|\.[0-9])|,[0-9](?![0-9])
 _NEEDLESS_ZEROS = re.compile(r"(?<=[0-9][.,][0-9])0(?![0-9.])")
 FOREIGN_CURRENCY = re.compile(rf"(?<![a-z])(?:{_FOREIGN})(?![a-z])", re.IGNORECASE)
 NOT_GROSS = re.compile(
-    r"netto|\bnet\b|\b(?:ex[kc]l|zzgl|zuzüglich|ohne (?:ust|mwst|steuer))|\bin cents?\b"
+    r"netto|\bnet\b|\b(?:ex[kc]l|zzgl|zuzüglich|ohne (?:ust|mwst|steuer))|\bin cents?\b|^cents?$"
+    r"|\b(?:before|without|plus|vor|ohne) (?:tax|vat|ust|mwst|(?:umsatz|mehrwert)?steuer)"
     r"|^(?:ust|mwst|steuer|vat|tax)\W*$",
     re.IGNORECASE,
 )
@@ -82,6 +89,12 @@ def gist(text: str) -> str:
 def kind_of(text: str) -> Kind | None:
     """Any zero receipt counts as ``control``."""
     return _KIND_OF.get(simplified(text))
+
+
+def is_settled(text: str) -> bool:
+    """As a status, it says that a sale is an ordinary one and paid."""
+    plain = simplified(text)
+    return text == "+" or kind_of(text) == "sale" or bool(plain and _SETTLED.fullmatch(plain))
 
 
 def mentions_kind(text: str) -> bool:

@@ -16,7 +16,7 @@ from rksv._internal.text import clipped, printable, quoted
 from rksv.batch.choices import Choices
 from rksv.batch.delimited import HEADER_SEARCH, clean
 from rksv.batch.layout import header_score
-from rksv.batch.notation import Cell
+from rksv.batch.notation import Cell, looks_like_amount
 from rksv.batch.words import FOREIGN_CURRENCY
 from rksv.errors import InputError, RksvError, missing_extra
 
@@ -76,6 +76,13 @@ def _choose(book: Any, choices: Choices, name: str) -> str:
     candidates = [title for title in titles if has_sales(title)] or titles[:1]
     if len(candidates) > 1:
         raise InputError(f"{name} has sales on several sheets; choose one of {clipped(', '.join(candidates))}")
+    for title in titles if has_sales(candidates[0]) else ():
+        top = islice(_cells(book[title]), HEADER_SEARCH)
+        if title != candidates[0] and any(looks_like_amount(_cell(each)) for row in top for each in row):
+            raise InputError(
+                f"{name}: the sheet {quoted(title)} holds figures too, but has no header that is understood;"
+                f" pass --sheet {quoted(candidates[0])} to sign that one alone"
+            )
     return candidates[0]
 
 

@@ -77,6 +77,8 @@ class Layout:
             perhaps(0.3),
             perhaps(0.3),
         )
+        self.paid_rows, self.only_payments, self.counts_receipts = perhaps(0.15), perhaps(0.1), perhaps(0.15)
+        self.quantity_header = chance.choice(["Menge", "Anz."] + ["Personen", "Nächte"] * perhaps(0.2))
         self.label = chance.choice(LABELS)
         self.label_in = chance.choice(["key", "text", "time"])
         self.total_by_rate = chance.random() < 0.5
@@ -107,7 +109,7 @@ class Layout:
             return {"Artikel": text, **self.by_rate({rate: cents})}
         cells = {"Artikel": text, "Steuersatz": f"{rate}%"}
         if "price" in self.form:
-            cells |= {"Menge": str(quantity), "Einzelpreis": self.euros(price)}
+            cells |= {self.quantity_header: str(quantity), "Einzelpreis": self.euros(price)}
         if "amount" in self.form:
             cells["Betrag"] = self.euros(cents)
         if self.form == "net and tax":
@@ -119,6 +121,8 @@ class Layout:
         places = {"key": self.key, "text": self.has_text and "Artikel", "time": self.has_time and "Datum"}
         column = places[self.label_in] or next(filter(None, places.values()), None)
         cells = {column: label} if column and label else {}
+        if self.counts_receipts and self.key and label == self.label:
+            cells = {self.key: str(self.receipts)} | cells
         if self.form in (*WHOLE_SALES, "items by rate"):
             total = {"Bonsumme": self.euros(sum(amounts.values()))} if self.has_total else {}
             return [cells | self.by_rate(amounts) | total]
@@ -133,6 +137,7 @@ class Layout:
 
     def totals(self, sales):
         amounts = {rate: sum(sale.cents(rate) for sale in sales if sale.kind != "training") for rate in RATES}
+        self.receipts = len(sales)
         rows = [{}] * self.gaps + self.summary(self.label, amounts)
         if self.tax_rows:
             rows += self.summary(
@@ -161,6 +166,9 @@ class Layout:
         if self.form in WHOLE_SALES:
             return [own | self.by_rate(amounts) | ({"Artikel": sale.items[0][0]} if self.has_text else {})]
         rows = [self.item(*item) for item in sale.items]
+        if self.paid_rows and self.form != "items by rate":
+            paid = sum(amounts.values()) * self.chance.choice([1, -1])
+            rows.append(self.item(self.chance.choice(["Bankomat", "Lade", "Summe"]), 0, paid, 1))
         if self.receipt_sum:
             sums = (
                 self.by_rate(amounts)
@@ -181,6 +189,9 @@ class Layout:
                 rows += self.rows_of(count := count + 1, sale, has_kinds)
             rows += self.totals(part) if len(parts) > 1 else []
         rows += self.totals(sales) if self.total_at_end else []
+        if self.only_payments and not self.total_at_end and self.has_text and self.form in WHOLE_SALES:
+            for label, part in (("Lade", sales[:1]), ("Terminal", sales[1:])):
+                rows += self.summary(label, {rate: sum(each.cents(rate) for each in part) for rate in RATES})
         if self.as_json:
             text = json.dumps([row for row in rows if row], ensure_ascii=False, indent=1)
         else:

@@ -49,6 +49,12 @@ def short(value):
         ("Referenz;20%|Maier;4,20|Berger;3,00|Huber;7,20", "4.20 3.00 7.20"),
         ("Nr;Text;Satz;Betrag|1;Melange;20;4,20|1;Tee;20;3,00|1;Toast;20;7,20", "14.40"),
         ({"meta": {"per_page": 50, "total": 1}, "data": [{"order_id": "a", "normal": "4.20"}]}, "4.20"),
+        ([{"total": 12, "tax": "1.38", "lines": [{"text": "Rose", "price": 12, "rate": 13}]}], "12.00"),
+        ([{"order_id": "A", "lines": [{"text": "Rose", "count": 3, "price": 12, "rate": 13}]}], "36.00"),
+        ("Nr;Text;Betrag;Satz|7;Rose;7,50;13|7;Vase;14,90;20|7;Summe;22,40;0", "22.40"),
+        ("Nr;Art;Text;Betrag;Satz|1;Verkauf;a;5,00;20|1;Verkauf;b;3,00;20|1;Storno;b;-3,00;20", "5.00"),
+        ("Nr;20%;Gruppe;Art.Nr.;Status|1;12,00;Trainingshosen;10.22;bezahlt|2;8,00;Saft;11.05;ok", "12.00 8.00"),
+        ("Text;20%|Tee;3,00|Tee;3,00|Tee;3,00|Tee;3,00", "3.00 3.00 3.00 3.00"),
         ("Nr;Art;20%|1;Verkauf;-5,00|2;Storno;5,00|3;Rückerstattung;-1,00", "-5.00 5.00 -1.00"),
         ("Nr;Storno;20%|1;nein;5,00|2;ja;-5,00", "5.00 -5.00"),
         ("Datum;Art;20%|2.3.25 9:00;Storno;5,00|2.3.25 8:00;Verkauf;-5,00", "-5.00 5.00"),
@@ -77,6 +83,31 @@ def test_what_is_certain_is_signed(dry_run, text, sales):
             "--skip-row 2",
             "2.00 3.00",
         ),
+        ("Nr;Text;Betrag;Satz|7;Rose;7,50;13|7;Vase;2,50;20|7;Lade;10,00;0", "row 4", "--skip-row 4", "10.00"),
+        ("Nr;Text;Betrag;Satz|7;Rose;7,50;13|7;Lade;-5,00;0|7;POS;-2,50;0", "row 3", "--skip-row 3-4", "7.50"),
+        ("Nr;Text;Betrag;Satz|7;Menü;12,90;10|;Suppe;3,90;10|;Braten;9,00;10", "row 2", "--skip-row 3-4", "12.90"),
+        ("Nr;20%|101;1,00|102;2,00|103;4,00|3;7,00", "row 5: it is the sum", "--skip-row 5", "1.00 2.00 4.00"),
+        ("Nr;20%|B101;1,00|B102;2,00|Z17;3,00", "row 4: it is the sum", "--skip-row 4", "1.00 2.00"),
+        ("Nr;Zeit;Text;20%|1;1.3.25 9:00;a;1|2;1.3.25 9:10;b;2|2;;Belege;3", "row 4", "--skip-row 4", "1.00 2.00"),
+        ("Text;20%|a;5,00|b;2,00|c;4,00|Lade;7,50|POS;3,50", "--skip-row 5-6", "--skip-row 5-6", "5.00 2.00 4.00"),
+        ("Text;20%|a;5,00|b;2,00|c;4,00|Kassasturz;11,10", "nearly the sum", "--skip-row 5", "5.00 2.00 4.00"),
+        ("Nr;Text;Gäste;Preis;Satz|7;Menü;3;12,00;10", "'Gäste=quantity'", "--column Gäste=quantity", "36.00"),
+        ("Nr;Text;Nächte;Preis;Satz|7;Bett;3;12,00;10", "'Nächte=quantity'", "--column Nächte=quantity", "36.00"),
+        ("Nr;Text;Gewicht;Preis;Satz|7;Käse;1,5 kg;24;10", "=quantity", "--column Gewicht=quantity", "36.00"),
+        ("Nr;Text;Menge;Preis;Satz;Aktion|7;Rose;1;10;13;-10%", "a discount", "--ignore-column Aktion", "10.00"),
+        ("Nr;Testbon;20%|1;;1,00|2;x;5,00", "--skip-row 3", "--skip-row 3", "1.00"),
+        ("Nr;Gültig;20%|1;ja;1,00|2;nein;5,00|3;nein;5,00", "--skip-row 3,4", "--skip-row 3,4", "1.00"),
+        ("Nr;Status;20%|1;completed;1,00|2;declined;5,00", "--skip-row 3", "--skip-row 3", "1.00"),
+        ("Nr;S/H;20%|1;H;1,00|2;S;5,00", "--skip-row 3", "--skip-row 3", "1.00"),
+        ("Nr;Modus;20%|1;Echt;1,00|2;Schulung;5,00", "'Modus=kind'", "--column Modus=kind", "1.00 5.00"),
+        ("Nr;Art;20%|1;Verkauf;1,00|2;Abschluss;1,00", "--skip-row 3", "--skip-row 3", "1.00"),
+        ("Nr;20%;Whg|1;12,00;Kč|2;8,00;", "receipts are in euros", "--skip-row 2", "8.00"),
+        ("All amounts before tax|Nr;20%|1;10", "may not be gross", "--skip-row 1", "10.00"),
+        ([{"normal": 1}, {"normal": 2, "meta": {"training": True}}], "no plain sale", "--skip-row 2", "1.00"),
+        ([{"kind": "refund", "normal": 1}], "raises turnover", "--positive-stornos negate", "-1.00"),
+        ({"unit": "cents", "sales": [{"normal": 1}]}, "beside the list", "--ignore-column unit", "1.00"),
+        ({"tax_included": False, "sales": [{"normal": 1}]}, "beside the list", "--ignore-column tax_included", "1.00"),
+        ("Nr;Stück;20%\n1;1;2,20\n".encode("cp850"), "--encoding cp850", "--encoding cp850", "2.20"),
         ("Nr;20%|1;1,00|1;1,00", "row 3: it repeats the key", "--confirm-row 3", "2.00"),
         ("Nr;Art;20%|1;Storno;5,00", "--positive-stornos", "--positive-stornos negate", "-5.00"),
         ("Nr;Art;20%|1;Storno;5,00", "raises turnover by 5,00", "--positive-stornos keep", "5.00"),
@@ -110,6 +141,8 @@ def test_what_is_doubtful_is_refused_until_a_flag_settles_it(dry_run, text, caus
         ("Nr;Text;Satz;Betrag|1;Tee;20;3,00|1;Saft;;3,00", "row 3: it has no VAT rate"),
         ("Nr;Text;Satz;Betrag|1;Tee;20;3,00|;Saft;;3,00", "no VAT rate"),
         ("Nr;Text;Satz;Menge;Preis|1;Tee;20;1;3|1;Eis;20;1;2|1;Saft;;2;5", "row 4: it has no VAT rate"),
+        ([{"total": 13, "lines": [{"text": "Rose", "price": 12, "rate": 13}]}], "the total is 13,00"),
+        ({"sales": [{"normal": 1}], "refunds": [{"normal": -5}]}, "a second list of sales"),
         ("Nr;Text;Satz;Netto|1;Tee;20;2,50", "needs a gross amount, or both net and tax"),
         ("Nr;Text;Satz;Menge;Preis|1;Käse;10;0,347;12,90", "no whole number of cents"),
         ("Nr;Text;Satz;Preis;Rabatt|1;Tee;20;3,00;1,00", "discount"),
@@ -130,9 +163,20 @@ def test_a_flag_that_makes_no_sense_is_refused(dry_run, flags):
     assert flags.split()[1].split("=")[-1 if "bunt" in flags else 0] in dry_run("Nr;20%|1;1,00", flags, status=2).stderr
 
 
-def test_a_positive_storno_in_json_is_signed_with_a_warning(dry_run):
-    result = dry_run([{"kind": "storno", "normal": "1.00"}])
-    assert totals(result) == "1.00" and "raises turnover" in result.stderr
+def test_a_balance_that_counts_a_skipped_row_is_doubtful(dry_run):
+    text = "Text;20%|Übertrag Vortag;310,00|a;12,40|b;7,30|Stand;329,70"
+    assert "row 5" in dry_run(text, "--skip-row 2", status=2).stderr
+    assert totals(dry_run(text, "--skip-row 2,5")) == "12.40 7.30"
+
+
+def test_another_sheet_with_money_must_be_left_out_by_name(cli):
+    book = openpyxl.Workbook()
+    for sheet, header in ((book.active, "20%"), (book.create_sheet("Abend"), "Getränke")):
+        sheet.append(["Nr", header])
+        sheet.append([1, 10.5])
+    book.save("sales.xlsx")
+    assert "'Abend'" in cli("sign", "sales.xlsx", status=2).stderr
+    assert totals(cli("sign", "sales.xlsx", "--sheet", "Sheet", "--dry-run", "--json")) == "10.50"
 
 
 @pytest.mark.parametrize(

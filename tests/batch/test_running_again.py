@@ -40,17 +40,30 @@ def test_a_sale_like_the_last_one_in_another_file_is_doubtful(register):
     assert run(register, later, confirm_rows=[2]) == (2, 0)
 
 
-@pytest.mark.parametrize(
-    ("grown", "rows"),
-    [("Text;20%|Tee;3,00|Saft;2,00|Wein;4,00", range(2, 4)), ("Text;20%|Wein;4,00|Tee;3,00|Saft;2,00", range(3, 5))],
-)
-def test_growth_that_nothing_proves_is_refused(register, grown, rows):
+def test_growth_that_nothing_proves_is_refused(register):
+    grown, rows = "Text;20%|Tee;3,00|Saft;2,00|Wein;4,00", range(2, 4)
     run(register, "Text;20%|Tee;3,00|Saft;2,00")
     with pytest.raises(InputError, match=f"--skip-row {rows[0]}-{rows[-1]} .* --again"):
         run(register, grown)
     assert run(register, grown, skip_rows=[rows]) == (1, 0)
     assert run(register, grown, again=True) == (3, 0)
     assert run(register, grown) == (0, 3)
+
+
+@pytest.mark.parametrize("rows", ["Wein;4|Tee;3|Saft;2", "Tee;3|Wein;4|Saft;2", "Saft;2|Tee;3"])
+def test_a_file_that_holds_all_rows_of_the_last_one_is_doubtful(register, rows):
+    run(register, "Text;20%|Tee;3|Saft;2")
+    with pytest.raises(InputError, match="every sale of a file that was signed"):
+        run(register, f"Text;20%|{rows}")
+    assert run(register, f"Text;20%|{rows}", again=True) == (rows.count(";"), 0)
+
+
+def test_the_same_file_with_other_flags_is_not_signed_twice(register):
+    text = "Text;20%;Wein|Tee;3,00;|Saft;2,00;7,00"
+    run(register, text, ignore_columns=["Wein"])
+    with pytest.raises(InputError, match="signed before with other flags"):
+        run(register, text, columns={"Wein": "13%"})
+    assert run(register, text, ignore_columns=["Wein"]) == (0, 2)
 
 
 @pytest.mark.parametrize("other", ["Text;20%|Bier;3,00|Saft;2,00|Wein;4,00", "Text;20%|Tee;3,00|Saft;2,00|Bier;4,00"])
@@ -121,6 +134,9 @@ def test_a_file_of_the_released_version_may_grow_where_times_prove_it(released):
     assert run(register, TIMED + "|1.3.25 10:00;Saft;2,00|1.3.25 11:00;Saft;2,00") == (1, 3)
 
 
-def test_a_file_of_the_released_version_that_has_grown_without_times_is_refused(released):
-    with pytest.raises(InputError, match="--skip-row 2-3"):
-        run(released((3, None), (2, None)), "Order ID;20%|1001;3|1002;2|1003;4")
+@pytest.mark.parametrize(("rows", "old"), [("A1;3|A2;2|A3;4", [2, 3]), ("A3;4|A1;3|A2;2", [3, 4]), ("A2;2|A3;4", [2])])
+def test_a_file_of_the_released_version_that_has_grown_without_times_is_refused(released, rows, old):
+    register = released((3, None), (2, None))
+    with pytest.raises(InputError, match="--skip-row"):
+        run(register, f"Order ID;20%|{rows}")
+    assert run(register, f"Order ID;20%|{rows}", skip_rows=old) == (1, 0)
