@@ -12,6 +12,7 @@ from rksv.dep.parser import Parsed
 from rksv.receipt import codes
 
 _MAX_LOOSE_ENDS = 10_000
+BREAK = "the chain value is not the previous receipt's hash: one is missing, changed or moved"
 
 
 class Links:
@@ -39,7 +40,7 @@ class Links:
 
     def name_mistake(self, receipt: Parsed, used_at: int) -> bool:
         """Whether the till hashed the wrong thing, so that nothing is missing."""
-        mistake = _mistake(receipt.link, self._previous)
+        mistake = chaining_mistake(receipt.link, self._previous)
         stalled = self._before_outage + (() if receipt.signed else (self._previous.link,))
         if not mistake and not used_at and receipt.link in stalled:
             mistake = "the chain stalls in an outage; unsigned receipts are chained like any other"
@@ -65,7 +66,7 @@ class Links:
                 " the receipt is in the export twice, or the till went on from a restored backup",
             )
         else:
-            here.find("chain", "the chain value is not the previous receipt's hash: one is missing, changed or moved")
+            here.find("chain", BREAK)
         if len(self._loose_ends) < _MAX_LOOSE_ENDS:
             self._loose_ends[self.expected] = here.position
 
@@ -100,7 +101,7 @@ def _candidates(previous: str) -> Iterator[tuple[str, str]]:
         yield codes.payload_of(previous), "chained over the previous receipt's payload, not its whole JWS"
 
 
-def _mistake(link: str, previous: Parsed) -> str | None:
+def chaining_mistake(link: str, previous: Parsed) -> str | None:
     """What the till hashed in place of the previous JWS, if it is a known mistake."""
     for text, mistake in _candidates(previous.jws):
         if codes.link(text) == link:

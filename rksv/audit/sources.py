@@ -194,8 +194,11 @@ class _Archives(ExitStack):
 
 
 def _members(archive: Source, archives: _Archives) -> Iterator[Source]:
-    with archive.open() as file, zipfile.ZipFile(file) as opened:
-        members, size = opened.infolist(), file.seek(0, os.SEEK_END)
+    with archive.open() as file:
+        if not zipfile.is_zipfile(file):
+            raise InputError(f"{archive.name} is a ZIP archive that is cut off or damaged at its end; copy it again")
+        with zipfile.ZipFile(file) as opened:
+            members, size = opened.infolist(), file.seek(0, os.SEEK_END)
     if len(members) > MAX_FILES:
         raise _too_many(archive.name)
     # zipfile never gives more than a member's declared size.

@@ -12,7 +12,7 @@ from rksv.audit.container import Key
 from rksv.audit.findings import Current
 from rksv.audit.keyring import Keyring
 from rksv.audit.overview import Unit
-from rksv.audit.signatures import INVALID, UNCHECKED, Job, check_all
+from rksv.audit.signatures import INVALID, UNCHECKED, Job, check, check_all
 from rksv.dep.parser import Parsed
 from rksv.receipt import codes
 from rksv.receipt.identity import CLOSED_SYSTEM, load_key, verifies
@@ -39,6 +39,15 @@ def signing_mistake(receipt: Parsed, keys: Iterable[bytes]) -> str | None:
             if verifies(key, data, receipt.signature or b""):
                 return mistake
     return None
+
+
+def signature_holds(receipt: Parsed, keyring: Keyring) -> bool | None:
+    """Whether the unit's key made it, if only by a known mistake. None without a signature or a key."""
+    keys = tuple(key.public for key in keyring.look_up(receipt.provider, receipt.serial).keys if key.public)
+    if not (keys and receipt.signature and receipt.serial):
+        return None
+    (outcome,) = check([(keys, receipt.jws.rpartition(".")[0], receipt.signature)])
+    return outcome != INVALID or bool(signing_mistake(receipt, keys))
 
 
 class _Candidates(NamedTuple):
@@ -146,6 +155,8 @@ class Signatures:
             message = f"the certificate {serial} was taken on the export's own word; nothing shows whose it is"
             if key.container_id is None:
                 message = "; ".join([message, *keyring.holdings()])
+            else:
+                message += f". No keys were given, so it and any AES key are from {keyring.containers[0].name}"
             find("certificate-unconfirmed", message, serial)
 
     def units(self) -> tuple[Unit, ...]:

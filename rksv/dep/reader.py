@@ -41,11 +41,18 @@ class Oddity(NamedTuple):
     message: str
 
 
+class GroupEnd(NamedTuple):
+    """It follows a group that holds receipts."""
+
+    receipts: int
+    first: str | NotText
+
+
 class NoExport(InputError):
     """The file is something else, and not a damaged export."""
 
 
-Item = str | NotText | Certificates | Oddity
+Item = str | NotText | Certificates | Oddity | GroupEnd
 _STOPS = "the ministry's verifier stops at that"
 
 
@@ -117,9 +124,14 @@ def _group(events: Events, name: str, group: str) -> Iterator[Item]:
             if listed or event not in ("start_array", "null"):
                 raise InputError(f'{name}: {group} must have "{RECEIPTS}" once, and as a list')
             listed = event
-            for receipt in _strings(events) if event == "start_array" else ():
-                receipts += 1
-                yield receipt
+            strings = _strings(events) if event == "start_array" else iter(())
+            if (first := next(strings, None)) is not None:
+                receipts = 1
+                yield first
+                for receipt in strings:
+                    receipts += 1
+                    yield receipt
+                yield GroupEnd(receipts, first)
         elif member == CERTIFICATE and event == "string":
             certificate = value
         elif member == ISSUERS and event == "start_array":

@@ -69,8 +69,73 @@ def test_an_older_backup_must_agree_with_the_newer(cli):
 def test_a_receipt_that_one_backup_lacks_is_one_finding_there():
     (finding,) = rksv.verify(save(old=CHAIN[:3] + CHAIN[5:9], new=CHAIN), keys=KEYS).findings
     assert (finding.position, finding.file, finding.count) == (4, "old", 1) and "lacks 2 receipts" in finding.message
-    report = rksv.verify(save(old=CHAIN[:9], new=CHAIN[:3] + CHAIN[5:]), keys=KEYS)
-    assert [(each.position, each.file, each.count) for each in report.findings] == [(4, "old", 2), (4, "new", 1)]
+
+
+def changed(jws):
+    header, payload, signature = jws.split(".")
+    return ".".join((header, forge.b64url(forge.unb64url(payload).replace(b"_0,00_", b"_9,00_", 1)), signature))
+
+
+DAMAGE = {
+    "removed": lambda chain, at: chain[:at] + chain[at + 1 :],
+    "three removed": lambda chain, at: chain[:at] + chain[at + 3 :],
+    "changed": lambda chain, at: [*chain[:at], changed(chain[at]), *chain[at + 1 :]],
+    "unreadable": lambda chain, at: [*chain[:at], "x", *chain[at + 1 :]],
+    "inserted": lambda chain, at: [*chain[:at], changed(chain[at]), *chain[at:]],
+    "repeated": lambda chain, at: chain[:at] + chain[at - 1 :],
+    "swapped": lambda chain, at: [*chain[:at], chain[at + 1], chain[at], *chain[at + 2 :]],
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGE)
+@pytest.mark.parametrize(("sound", "damaged"), [(12, 12), (9, 12), (12, 9)])
+@pytest.mark.parametrize("name", ["a", "z"])
+def test_only_the_damaged_copy_is_blamed_and_the_sound_one_is_audited(damage, sound, damaged, name):
+    for at in (1, 4):
+        names = save(**{name: DAMAGE[damage](CHAIN[:damaged], at)}, m=CHAIN[:sound], n=CHAIN[:sound])
+        report = rksv.verify(names, keys=KEYS)
+        assert [(each.code, each.file) for each in report.findings] == [("chain", name)]
+        assert (report.receipts, report.counters_checked) == (12, 12)
+        assert rksv.verify(names[::-1], keys=KEYS) == report
+
+
+@pytest.mark.parametrize(
+    ("one", "other", "expected"),
+    [
+        ([*CHAIN[:11], changed(CHAIN[11])], CHAIN, [(12, "a")]),
+        ([changed(CHAIN[0]), *CHAIN[1:]], CHAIN, [(1, "a")]),
+        (DAMAGE["changed"](CHAIN, 6), CHAIN[:7], [(7, "a")]),
+        (CHAIN[:6] + CHAIN[7:], CHAIN[:7], [(7, "a")]),
+        (CHAIN[:6] + CHAIN[7:], CHAIN[6:], [(7, "a")]),
+        (CHAIN[:3] + CHAIN[4:], CHAIN[:4] + CHAIN[5:], [(4, "a"), (5, "b")]),
+        (CHAIN[:2] + CHAIN[4:], CHAIN[:8] + CHAIN[9:], [(3, "a"), (9, "b")]),
+    ],
+)
+def test_copies_in_two_archives_mend_each_other_also_at_their_ends(one, other, expected):
+    names = [archive("a", {"dep": export(one)}), archive("b", {"dep": export(other)})]
+    report = rksv.verify(names, keys=KEYS)
+    assert [(each.position, each.file[0]) for each in report.findings] == expected
+    assert (report.receipts, report.counters_checked) == (12, 12)
+
+
+def test_without_a_key_the_next_receipt_tells_which_copy_was_changed():
+    report = rksv.verify(save(a=DAMAGE["changed"](CHAIN, 4), b=CHAIN))
+    assert [each for each in found(report) if each[0] == "chain"] == [("chain", 5, "a")]
+
+
+@pytest.mark.parametrize(("cuts", "words"), [((8, 4, 0), "newest first"), ((4, 0, 8), "out of order")])
+def test_groups_in_the_wrong_order_are_one_finding(cuts, words):
+    Path("a").write_text(json.dumps({"Belege-Gruppe": [{"Belege-kompakt": CHAIN[at : at + 4]} for at in cuts]}))
+    for names in (["a"], ["a", *save(b=CHAIN[:7])]):
+        report = rksv.verify(names, keys=KEYS)
+        assert (found(report), report.counters_checked) == ([("chain", 1, "a")], 12)
+        assert words in report.findings[0].message
+
+
+def test_an_empty_group_or_file_is_reported_where_it_stands():
+    Path("a").write_text(json.dumps({"Belege-Gruppe": [{"Belege-kompakt": x} for x in (CHAIN[:4], [], CHAIN[4:])]}))
+    assert found(rksv.verify("a", keys=KEYS)) == [("export-format", 5, "a")]
+    assert found(rksv.verify(save(a=CHAIN, b=[]), keys=KEYS)) == [("export-format", 12, "b")]
 
 
 def test_a_list_beside_the_exports_may_hold_only_some_receipts():
@@ -124,6 +189,7 @@ def test_an_archive_is_read_in_place_and_its_other_files_are_named(tmp_path):
 def test_an_archives_own_key_container_confirms_nothing():
     report = rksv.verify(archive("dep.zip", MEMBERS))
     assert ([each.code for each in report.findings], report.counters_checked) == (["certificate-unconfirmed"], 12)
+    assert "AES key are from dep.zip/keys.json" in report.findings[0].message
 
 
 def test_a_folder_may_hold_archives_and_a_store(cli):
@@ -134,10 +200,54 @@ def test_a_folder_may_hold_archives_and_a_store(cli):
     assert found(rksv.verify("all", keys=KEYS)) == [("chain", 9, "all/2025/q2.ZIP/dep.json")]
 
 
-def test_an_import_names_the_files_that_it_passed_over(card, caplog):
-    archive("dep.zip", {"old.json": export(CHAIN[:3]), "new.json.gz": gzip.compress(export(CHAIN))})
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("new", bytes(512) + export(CHAIN)[512:]),
+        ("new.txt", b"Export of today\n" + export(CHAIN)),
+        ("new.txt", b'{"data": %s}' % export(CHAIN)),
+        ("new.JSON", bytes(5000)),
+        ("new.json", b""),
+        ("new.json", b'{"Bel'),
+        ("new.json", b"<html>Gateway Timeout</html>"),
+        ("new.export", b""),
+        ("new.zip", bytes(5000)),
+        ("new.json.gz", gzip.compress(export(CHAIN))),
+        ("new.7z", b"7z\xbc\xaf\x27\x1c\0\4"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_what_may_be_the_newest_export_is_never_passed_over(card, name, content):
+    os.mkdir("all")
+    for each, data in {"old.export": export(CHAIN[:3]), name: content}.items():
+        Path("all", each).write_bytes(data)
+    with pytest.raises(InputError, match=name):
+        rksv.verify("all", keys=KEYS)
+    with pytest.raises(InputError, match=name):
+        rksv.Register.take_over("shop.db", "all", keys=KEYS, signer=card, accept_findings=True)
+    assert not os.path.exists("shop.db")
+
+
+@pytest.mark.parametrize("form", [str, forge.qr_of])
+def test_later_receipts_in_a_file_of_another_form_stop_an_import(card, caplog, form):
+    members = {"old.json": export(CHAIN[:5]), "old.json.md5": "0" * 32, "empty.log": ""}
+    archive("dep.zip", members | {"till.csv": f"code;\n{form(CHAIN[4])};\n{form(CHAIN[5])};"})
+    assert found(rksv.verify("dep.zip", keys=KEYS)) == [("export-format", 5, "dep.zip/till.csv")]
+    with pytest.raises(InputError, match=r"till\.csv holds a later receipt"):
+        rksv.Register.take_over("shop.db", "dep.zip", keys=KEYS, signer=card, accept_findings=True)
+    archive("dep.zip", members | {"till.csv": f"code;\n{form(CHAIN[4])};"})
     rksv.Register.take_over("shop.db", "dep.zip", keys=KEYS, signer=card).close()
-    assert "not read: dep.zip/new.json.gz" in caplog.text
+    assert "not read: dep.zip/empty.log" in caplog.text
+
+
+def test_a_refusal_names_its_cause():
+    os.mkdir("all")
+    Path("cut.zip").write_bytes(
+        Path(archive("dep.zip", {"a": export(CHAIN), "b": export(Till("B").receipts)})).read_bytes()[:-30]
+    )
+    for name, words in (("all", "there are no files"), ("cut.zip", "cut off"), ("dep.zip", "no file is of .*'K-9'")):
+        with pytest.raises(InputError, match=words):
+            rksv.verify(name, keys=KEYS, register="K-9")
 
 
 def test_several_registers_are_not_taken_for_one(cli):

@@ -66,11 +66,9 @@ def test_english_is_given_on_request(report):
 
 
 def test_every_code_is_explained():
-    source = "".join(path.read_text("utf-8") for path in (ROOT / "rksv").glob("*/*.py"))
-    codes = {*re.findall(r'(?:\bfind|findings\.add)\(\s*"([a-z-]+)"', source), "format", *WARNINGS} - {
-        "reference",
-        "cancels",
-    }
+    auditing = ROOT / "rksv/register/auditing.py"
+    source = "".join(path.read_text("utf-8") for path in (*ROOT.glob("rksv/audit/*.py"), auditing))
+    codes = {*re.findall(r'(?:\bfind|findings\.add)\(\s*"([a-z-]+)"', source), "format", *WARNINGS}
     explained = re.findall(
         r'^  "([a-z-]+)":', (ROOT / "rksv/render/templates/audit-findings.html").read_text("utf-8"), re.M
     )

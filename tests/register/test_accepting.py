@@ -85,7 +85,10 @@ def test_the_ministry_passes_the_continuation(take, ministry, tmp_path):
         (Till().add(1, time="2025-11-03T09:00:00"), "ends in the future"),
         (edited(lambda receipts: receipts.append("eyJ")), "last receipt cannot be read"),
         (edited(lambda receipts: receipts.clear()), "last receipt cannot be read"),
-        (edited(lambda receipts: receipts.reverse()), "which is the last"),
+        (edited(lambda receipts: receipts.reverse()), "oldest first"),
+        (Till().add(1, serial="abc"), "no key for abc"),
+        (Till().add(1, serial="abc").add(1, signed=False), "no key for abc"),
+        (edited(lambda receipts: receipts.append(f"{receipts.pop()[:-20]}{'A' * 20}")), "last signature does not hold"),
         (edited(lambda receipts: receipts.append(receipts.pop(-2))), "which is the last"),
         (Till().add(1, register="K2"), "another register"),
         (Till().add(1, counter=b64(b"any noise")), "counter cannot be read"),
@@ -95,6 +98,45 @@ def test_a_chain_that_cannot_be_continued_is_refused_in_any_case(take, tmp_path,
     with pytest.raises(InvalidExportError, match=words) as refusal:
         take(till)
     assert "partial" not in str(refusal.value) and not (tmp_path / "shop.db").exists()
+
+
+def files_of(*parts):
+    return [io.BytesIO(json.dumps({"Belege-Gruppe": [{"Belege-kompakt": each}]}).encode()) for each in parts]
+
+
+def test_a_forgotten_file_or_a_fork_is_no_old_fault_but_a_damaged_copy_is(card, tmp_path):
+    till = Till().sell(11)
+    chain, fork = till.receipts, Till().add(1).receipts
+    options = {"keys": till.save(tmp_path)[1], "signer": card, "accept_findings": True}
+    for parts, words in (((chain[:3], chain[5:]), "missing between"), ((chain, fork), "which is the last")):
+        with pytest.raises(InvalidExportError, match=words):
+            Register.take_over("shop.db", files_of(*parts), **options)
+    with Register.take_over("shop.db", files_of(chain[:8], chain[:6] + chain[7:]), **options) as register:
+        assert [each.jws for each in register.receipts()] == chain
+        assert register.verify().valid
+
+
+def test_a_known_mistake_at_the_seam_of_two_files_is_no_gap(card, tmp_path):
+    till = MISTAKES["chain-over-padded-jws"][0]
+    parts = files_of(till.receipts[:3], till.receipts[3:])
+    Register.take_over("shop.db", parts, keys=till.save(tmp_path)[1], signer=card, accept_findings=True).close()
+
+
+def test_the_numbers_of_lost_receipts_are_not_given_out_again(take, caplog):
+    till = Till().sell(21)
+    del till.receipts[3:20]
+    with take(till) as register:
+        receipt = register.sign(Sale(normal="1"))
+        assert min(int(each.number) for each in (*receipt.preceded_by, receipt)) == 23
+    assert "cannot be added later" in caplog.text
+
+
+def test_a_wrong_certificate_is_no_old_fault(take):
+    till = Till().sell(2)
+    till.key = forge.Key(0x1234)
+    till.key.serial = forge.Key().serial
+    with pytest.raises(InvalidExportError, match="last signature does not hold"):
+        take(till)
 
 
 @pytest.mark.parametrize(("position", "code"), [(2, "chain"), (4, "signature"), (8, "signature")])
