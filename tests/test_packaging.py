@@ -65,7 +65,6 @@ def test_the_demo_runs_twice(clone):
 
 
 def test_the_benchmark_runs():
-    lines = call(
-        sys.executable, ROOT / "scripts" / "benchmark", "--quick", "bulk", "single", "online", "images"
-    ).splitlines()
-    assert [line[:6] for line in lines[1:]] == ["sign -", "verify", "one re", "one sa", "sign -", "sign -"]
+    jobs = ("bulk", "single", "online", "images", "lines")
+    lines = call(sys.executable, ROOT / "scripts" / "benchmark", "--quick", *jobs).splitlines()
+    assert " ".join(line.split()[0] for line in lines[1:]) == "sign sign verify one one sign sign five the the"
