@@ -69,7 +69,9 @@ class Connections(requests.adapters.HTTPAdapter):
                     try:
                         owner._connect(self, super().connect)
                     except BaseException:
-                        self.close()
+                        # Not `close`: urllib3 would forget that it has reached the proxy, and blame that.
+                        if self.sock:
+                            self.sock.close()
                         raise
                     owner.is_connecting = False
 

@@ -33,6 +33,7 @@ from rksv.errors import InputError, RefusedError, RksvError, UnavailableError
 from rksv.version import VERSION
 
 MAX_ANSWER = 2**20
+_UNUSABLE = "has an address that cannot be used; it must look like http://host:port, with any password percent-encoded"
 _THREAD_NAME = "rksv-http"
 _HEADERS = {"User-Agent": f"rksv/{VERSION}", "Accept-Encoding": "identity"}
 
@@ -64,6 +65,17 @@ def _proxy_name(address: str | None) -> str | None:
     if not address:
         return None
     return f"the proxy at {printable(address.rpartition('@')[2].rpartition('://')[2].rstrip('/'))}"
+
+
+def _is_ambiguous(proxy: str) -> bool:
+    """A bare ``/``, ``?`` or ``#`` in its password ends the host early, so a piece of that would be looked up."""
+    return bool(re.search(r"[/?#\\].*@", proxy.split("://", 1)[-1]))
+
+
+def _cause_of(error: BaseException) -> BaseException | None:
+    """urllib3 also passes errors on as arguments."""
+    wrapped = (each for each in error.args if isinstance(each, BaseException))
+    return error.__cause__ or error.__context__ or next(wrapped, None)
 
 
 def _instant(date: str) -> float | None:
@@ -99,7 +111,8 @@ class Transport:
         self._host = host
         self._ca = None if ca is None else NamedCertificates(ca)
         self._proxies = {} if is_loopback(host) else requests.utils.get_environ_proxies(url)
-        self._proxy = _proxy_name(requests.utils.select_proxy(url, self._proxies))
+        self._proxy_address = requests.utils.select_proxy(url, self._proxies) or ""
+        self._proxy = _proxy_name(self._proxy_address)
         self.name = f"{service} at {parts.netloc}" + (f" (through {self._proxy})" if self._proxy else "")
         self._connections: Connections | None = None
         self._lock = threading.RLock()
@@ -135,6 +148,8 @@ class Transport:
         repeatable: bool = True,
     ) -> Answer:
         """Send one request. One that must not arrive twice goes on a new connection and is never resent."""
+        if _is_ambiguous(self._proxy_address):
+            raise self._proxy_failure(_UNUSABLE)
         prepared = requests.PreparedRequest()
         prepared.method, prepared.url, prepared.body = method, self.origin + path, body
         prepared.headers = requests.structures.CaseInsensitiveDict(_HEADERS, **(headers or {}))
@@ -206,7 +221,7 @@ class Transport:
 
     def _explain(self, error: BaseException) -> RksvError:
         if self._proxy and isinstance(error, ValueError):  # as the errors for a malformed address are
-            return self._proxy_failure("has an address that cannot be used; it must look like http://host:port")
+            return self._proxy_failure(_UNUSABLE)
         cause: BaseException | None = error
         problem, untrusted = "broke off the connection", False
         while cause is not None:
@@ -217,7 +232,7 @@ class Transport:
                 problem = f"cannot be reached: {printable(cause.strerror)}"
             if self._proxy and (refusal := re.match(r"Tunnel connection failed: (\d{3})", str(cause))):
                 return self._proxy_failure(f"opened no connection to {self._host} and answered HTTP {refusal[1]}")
-            cause = cause.__cause__ or cause.__context__
+            cause = _cause_of(cause)
         if isinstance(error, requests.exceptions.ProxyError):
             return self._proxy_failure(f"has an untrusted TLS certificate ({problem})" if untrusted else problem)
         if untrusted:

@@ -55,9 +55,14 @@ def _of_kind(unit: Signer, kind: type[T], scheme: str) -> T:
 @signer.command()
 @click.argument("uri", required=False)
 @_standby_option
+@click.option(
+    "--tries-restored", is_flag=True, help="A card had one try left, and another program has since taken its PIN."
+)
 @register_options
 @json_option
-def check(uri: str | None, standby: bool, store: str, register_id: str | None, as_json: bool) -> None:
+def check(
+    uri: str | None, standby: bool, tries_restored: bool, store: str, register_id: str | None, as_json: bool
+) -> None:
     """Ask a signer who it is, and time a test signature.
 
     Without a URI it checks the register's own. No receipt is made. A good check ends a pause, and
@@ -67,10 +72,10 @@ def check(uri: str | None, standby: bool, store: str, register_id: str | None, a
     from rksv.signers.check import CheckedAnotherCertificate
 
     if uri is not None:
-        return _show_check(check_uri(uri, store).to_dict(), as_json)
+        return _show_check(check_uri(uri, store, tries_restored).to_dict(), as_json)
     with rksv.Register.open(store, register_id) as register:
         try:
-            _show_check(register.check_signer(standby=standby).to_dict(), as_json)
+            _show_check(register.check_signer(standby=standby, tries_restored=tries_restored).to_dict(), as_json)
         except CheckedAnotherCertificate as error:
             _show_check(error.check.to_dict(), as_json)
             raise
@@ -121,11 +126,11 @@ def set_(uri: str | None, standby: bool, remove: bool, store: str, register_id: 
         if uri is None:
             raise InputError("this register's signer has no URI; name one")
         (register.set_standby if standby else register.set_signer)(uri)
-        serial = register.status().to_dict()["standby" if standby else "signer"]["serial"]
-    say(
-        f"The {'standby' if standby else 'signer'} is {serial} now.\n"
-        "A new unit must be registered: `rksv finanzonline sync`."
-    )
+        status = register.status()
+    serial = status.to_dict()["standby" if standby else "signer"]["serial"]
+    say(f"The {'standby' if standby else 'signer'} is {serial} now.")
+    if any((due.what, due.subject) == ("register-unit", serial) for due in status.due):
+        say("A new unit must be registered: `rksv finanzonline sync`.")
 
 
 @signer.command()
@@ -136,7 +141,7 @@ def password(uri: str | None, store: str, register_id: str | None) -> None:
 
     The new one comes from RKSV_NEW_SECRET or a prompt. Without a URI it is the register's signer.
     """
-    from rksv.register.signers import counting_refusals
+    from rksv.register.signers import changing_secret
     from rksv.signers.atrust_online import ATrustOnlineSigner
 
     if uri is None:
@@ -144,12 +149,13 @@ def password(uri: str | None, store: str, register_id: str | None) -> None:
             uri = register.signer_uri()
     if uri is None:
         raise InputError("this needs an atrust-online signer")
-    with counting_refusals(uri, store), _opened(uri) as unit:
+    with _opened(uri) as unit:
         online = _of_kind(unit, ATrustOnlineSigner, "atrust-online")
         new = os.environ.get("RKSV_NEW_SECRET") or ask_secret("New password", twice=True)
         if not new:
             raise InputError("give the new password in RKSV_NEW_SECRET")
-        online.change_password(new)
+        with changing_secret(online, uri, store):
+            online.change_password(new)
     say("The password is changed. Every till that uses this account needs the new one.")
 
 

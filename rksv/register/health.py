@@ -14,6 +14,7 @@ from rksv._internal.files import Path
 from rksv.errors import InputError, StoreError
 from rksv.receipt import codes
 from rksv.receipt.identity import Identity
+from rksv.register.secret_queue import Known, OthersFailure, Place
 from rksv.signers.accounts import account_of
 from rksv.signers.health import HEALTHY, REFUSED, Failure, Health, locked_error
 from rksv.signers.units import HealthRecord, Unit
@@ -24,11 +25,11 @@ from rksv.stores.ledger import Ledger, Role
 log = logging.getLogger("rksv")
 _TOPIC = "health"
 _RECENT_RECEIPTS = 100
-_Change = Callable[[Health], Health]
+Change = Callable[[Health], Health]
 
 
 class Keys(NamedTuple):
-    """Where a unit's health is kept. Of its account's only the refusals and checks count."""
+    """Where a unit's health is kept. Of its account's only what concerns the secret counts."""
 
     unit: str | None
     account: str | None
@@ -52,19 +53,25 @@ def _parsed(text: str | None) -> Health:
         return HEALTHY
 
 
-def _read(store: Store, keys: Sequence[Keys]) -> dict[str | None, Health]:
+def read(store: Store, keys: Sequence[Keys]) -> dict[str | None, Health]:
     stored = store.values(_TOPIC, [key for each in keys for key in each if key])
     return {key: _parsed(stored.get(key or "")) for each in keys for key in each}
 
 
-def _combined(known: Mapping[str | None, Health], keys: Keys) -> Health:
+def combined(known: Mapping[str | None, Health], keys: Keys) -> Health:
     own, account = known[keys.unit], known[keys.account]
     if account is HEALTHY:
         return own
-    return replace(own, refusals=max(own.refusals, account.refusals), checks=own.checks + account.checks)
+    return replace(
+        own,
+        refusals=max(own.refusals, account.refusals),
+        tries_left=own.tries_left if own.refusals else account.tries_left,
+        checks=own.checks + account.checks,
+        secret_changes=account.secret_changes,
+    )
 
 
-def _write(store: Store, changes: Mapping[str, Sequence[_Change]]) -> None:
+def write(store: Store, changes: Mapping[str, Sequence[Change]]) -> None:
     for key in sorted(changes):  # in one order everywhere, or two registers could deadlock
         while True:
             text = store.value(_TOPIC, key)
@@ -75,12 +82,21 @@ def _write(store: Store, changes: Mapping[str, Sequence[_Change]]) -> None:
                 break
 
 
-def _counting(refusals: int) -> _Change:
-    return lambda account: replace(account, refusals=account.refusals + refusals)
+def counting(failure: Failure, now: float) -> Change:
+    """An account keeps its refusals, and the outages that tell those who wait for it to give up."""
+    if failure.refusals:
+        return lambda account: replace(
+            account, refusals=account.refusals + failure.refusals, tries_left=failure.tries_left
+        )
+    return lambda account: account.failed(failure, now) if failure.is_slow and failure.is_outage else account
 
 
 def _forget_refusals(account: Health) -> Health:
-    return replace(account, refusals=0)
+    return replace(account, refusals=0, tries_left=None)
+
+
+def count_accepted(health: Health) -> Health:
+    return replace(health, accepted=health.accepted + 1)
 
 
 def _last_signed(ledger: Ledger, serial: str) -> int | None:
@@ -101,12 +117,28 @@ class StoredHealth(HealthRecord):
         self._ledger = ledger
         self._keys = keys
         self._known: dict[str | None, Health] = {}
-        self._changes: dict[str, list[_Change]] = {}
+        self._changes: dict[str, list[Change]] = {}
+        self._places: dict[Unit, Place] = {}
 
     def of(self, unit: Unit) -> Health:
         if not self._known:
-            self._known = _read(self._ledger.store, list(self._keys.values()))
-        return _combined(self._known, self._keys[unit])
+            self._reread()
+        return combined(self._known, self._keys[unit])
+
+    def _reread(self) -> Known:
+        self._known = read(self._ledger.store, list(self._keys.values()))
+        for key, changes in self._changes.items():
+            for change in changes:
+                self._known[key] = change(self._known[key])
+        return self._known
+
+    def wait_to_send(self, unit: Unit, timeout: float) -> str | None:
+        place = self._places.setdefault(unit, Place(self._ledger.store, self._keys[unit]))
+        try:
+            place.wait(timeout, self._known, self._reread)
+        except OthersFailure as outage:
+            return str(outage)
+        return None
 
     def failed(self, unit: Unit, failure: Failure) -> None:
         keys, now = self._keys[unit], unit.clock()
@@ -114,7 +146,7 @@ class StoredHealth(HealthRecord):
             signed = _last_signed(self._ledger, unit.identity.serial)
             self._change(keys.unit, lambda health: replace(health, last_success=_latest(health.last_success, signed)))
         self._change(keys.unit, lambda health: health.failed(failure, now))
-        self._change(keys.account, _counting(failure.refusals))
+        self._change(keys.account, counting(failure, now))
 
     def signed(self, unit: Unit) -> None:
         keys = self._keys[unit]
@@ -123,19 +155,22 @@ class StoredHealth(HealthRecord):
             self._change(keys.unit, lambda health: health.recovered(now))
         if self._known[keys.account].refusals:
             self._change(keys.account, _forget_refusals)
+        if (place := self._places.pop(unit, None)) and place.is_watched():
+            for key in keys:
+                self._change(key, count_accepted)
 
-    def _change(self, key: str | None, change: _Change) -> None:
+    def _change(self, key: str | None, change: Change) -> None:
         if key and (health := change(self._known[key])) != self._known[key]:
             self._known[key] = health
             self._changes.setdefault(key, []).append(change)
 
     def save(self) -> None:
         changes, self._changes = self._changes, {}
-        _write(self._ledger.store, changes)
+        write(self._ledger.store, changes)
 
 
 @contextmanager
-def _store_if_any(place: Ledger | Path) -> Iterator[Store | None]:
+def store_if_any(place: Ledger | Path) -> Iterator[Store | None]:
     if isinstance(place, Ledger):
         yield place.store
         return
@@ -148,20 +183,27 @@ def _store_if_any(place: Ledger | Path) -> Iterator[Store | None]:
         yield store
 
 
-def _note(place: Ledger | Path, keys: Keys, of_unit: _Change, of_account: _Change) -> None:
-    changes = {key: [change] for key, change in zip(keys, (of_unit, of_account), strict=True) if key}
+def by_key(keys: Keys, of_unit: Change, of_account: Change) -> dict[str, list[Change]]:
+    return {key: [change] for key, change in zip(keys, (of_unit, of_account), strict=True) if key}
+
+
+@contextmanager
+def warning_if_lost() -> Iterator[None]:
     try:
-        with _store_if_any(place) as store:
-            if store:
-                _write(store, changes)
+        yield
     except StoreError as error:
         log.warning("other processes will not learn how the signer answered: %s", error)
 
 
-def note_refusal(place: Ledger | Path, keys: Keys, refusals: int, now: float) -> None:
-    """A secret was sent and refused outside a sale. The provider counts it all the same."""
-    failure = Failure(REFUSED, is_outage=False, refusals=refusals, seconds=0)
-    _note(place, keys, lambda health: health.failed(failure, now), _counting(refusals))
+def _note(place: Ledger | Path, keys: Keys, of_unit: Change, of_account: Change) -> None:
+    with warning_if_lost(), store_if_any(place) as store:
+        if store:
+            write(store, by_key(keys, of_unit, of_account))
+
+
+def note_new_secret(place: Path, keys: Keys) -> None:
+    """Running tills still have the old one."""
+    _note(place, keys, lambda own: own, lambda account: replace(account, secret_changes=account.secret_changes + 1))
 
 
 def note_good_check(place: Ledger | Path, keys: Keys, now: float) -> None:
@@ -175,9 +217,9 @@ def note_good_check(place: Ledger | Path, keys: Keys, now: float) -> None:
 
 def refuse_if_locked(place: Ledger | Path, keys: Keys) -> None:
     if any(keys):
-        with _store_if_any(place) as store:
-            if store and _combined(_read(store, [keys]), keys).locked:
-                raise locked_error()
+        with store_if_any(place) as store:
+            if store and (health := combined(read(store, [keys]), keys)).locked:
+                raise locked_error(health)
 
 
 @dataclass(frozen=True)
@@ -196,14 +238,16 @@ class UnitHealth:
     last_success: int | None
     #: Begin and end of the last ten failures that went on for a day or more and are over.
     long_failures: tuple[tuple[int, int], ...]
+    #: As the last refusal has told them.
+    tries_left: int | None = None
 
 
 def unit_health(ledger: Ledger) -> dict[Role, UnitHealth]:
     """Of the signer, and of the standby if there is one. It writes nothing and asks no signer."""
     assigned, units = ledger.read().roles.filled(), ledger.units()
     keys = {role: keys_of(units[serial].identity, uri) for role, (serial, uri) in assigned.items()}
-    known = _read(ledger.store, list(keys.values()))
-    return {role: _shown(ledger, assigned[role].serial, _combined(known, keys[role])) for role in assigned}
+    known = read(ledger.store, list(keys.values()))
+    return {role: _shown(ledger, assigned[role].serial, combined(known, keys[role])) for role in assigned}
 
 
 def _shown(ledger: Ledger, serial: str, health: Health) -> UnitHealth:
@@ -217,4 +261,5 @@ def _shown(ledger: Ledger, serial: str, health: Health) -> UnitHealth:
         health.locked,
         None if success is None else int(success),
         tuple((int(began), int(ended)) for began, ended in health.long_failures),
+        health.tries_left,
     )

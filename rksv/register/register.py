@@ -343,9 +343,12 @@ class Register:
         """As the store remembers it; None for a test key or an object. A missing standby is an ``InputError``."""
         return self._signers.assignment("standby" if standby else "signer").uri
 
-    def check_signer(self, *, standby: bool = False) -> SignerCheck:
-        """Have it make a test signature, which is no receipt. Raises whatever would keep it from signing."""
-        return self._signers.check("standby" if standby else "signer")
+    def check_signer(self, *, standby: bool = False, tries_restored: bool = False) -> SignerCheck:
+        """Have it make a test signature, which is no receipt. Raises whatever would keep it from signing.
+
+        ``tries_restored`` says that a card had one try left, and that another program has since taken its PIN.
+        """
+        return self._signers.check("standby" if standby else "signer", tries_restored)
 
     @guarded
     def close(self) -> None:

@@ -4,20 +4,24 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 from rksv._internal.files import Path, UnreadableFile
 from rksv.errors import CredentialsError, InputError, StoreError, UnavailableError
+from rksv.receipt.identity import Identity
 from rksv.register import health
+from rksv.register.secret_calls import sending_secret
 from rksv.signers.check import SignerCheck, check_signer, time_signature
 from rksv.signers.contract import Signer, close_signer, expecting, forget_refusal
 from rksv.signers.registry import build_signer, open_signer
 from rksv.signers.software import SoftwareSigner, key_file, new_key, read_key
-from rksv.signers.units import Unit, Units, identity_of, refusals_in, require_signer
+from rksv.signers.units import Unit, Units, identity_of, require_signer
 from rksv.signers.uri import SECRET_ENV, STANDBY_SECRET_ENV, SignerURI
 from rksv.stores.contract import UnitRow
+from rksv.stores.holding import guarded
 from rksv.stores.ledger import Assignment, Ledger, Role, Roles
 
 
@@ -75,34 +79,40 @@ def open_new_unit(
         signer = arguments.signer
         if isinstance(store, Ledger):
             forget_refusal(signer)
-    identity = None
-    new_home = None if isinstance(store, Ledger) or test_key else store
+    is_change = isinstance(store, Ledger)
+
+    def guard(identity: Identity | None) -> AbstractContextManager[None]:
+        if store is None:
+            return nullcontext()
+        return sending_secret(store, signer, identity, uri, clock, despite_lock=is_change)
+
     try:
         # An appliance wants its password even to say who it is, and a card is known only once it has said so.
-        if new_home:
-            health.refuse_if_locked(new_home, health.keys_of(None, uri))
-        identity = identity_of(signer)
-        if new_home:
-            health.refuse_if_locked(new_home, health.keys_of(identity, None))
+        with guard(None):
+            identity = identity_of(signer)
+        if store is not None and not (is_change or test_key):
+            health.refuse_if_locked(store, health.keys_of(identity, None))
         unit = Unit(identity, lambda: signer, not arguments.is_object, clock)
+        unit.guard = lambda: guard(identity)
         yield NewUnit(arguments, unit, UnitRow(identity, test_key), Assignment(identity.serial, uri))
-    except BaseException as error:
+    except BaseException:
         if not arguments.is_object:
             close_signer(signer)
-        if store is not None and (refusals := refusals_in(error, signer)):
-            health.note_refusal(store, health.keys_of(identity, uri), refusals, clock())
         raise
 
 
-def check_uri(uri: str, store: Path) -> SignerCheck:
+@guarded
+def check_uri(uri: str, store: Path, tries_restored: bool = False) -> SignerCheck:
     """Check a signer by itself. If there is a store, the outcome counts for its registers with that unit or account."""
-    signer, identity = open_signer(uri), None
+    signer = open_signer(uri)
+    guard = partial(
+        sending_secret, store, signer, uri=uri, clock=time.time, despite_lock=True, tries_restored=tries_restored
+    )
     try:
-        check = time_signature(signer, identity := identity_of(signer))
-    except CredentialsError as error:
-        if refusals := refusals_in(error, signer):
-            health.note_refusal(store, health.keys_of(identity, uri), refusals, time.time())
-        raise
+        with guard(None):
+            identity = identity_of(signer)
+        with guard(identity):
+            check = time_signature(signer, identity)
     finally:
         close_signer(signer)
     health.note_good_check(store, health.keys_of(check.identity, uri), time.time())
@@ -110,16 +120,11 @@ def check_uri(uri: str, store: Path) -> SignerCheck:
 
 
 @contextmanager
-def counting_refusals(uri: str, store: Path) -> Iterator[None]:
-    """For a call that sends an account's password and is neither a sale nor a check."""
-    keys = health.keys_of(None, uri)
-    health.refuse_if_locked(store, keys)
-    try:
+def changing_secret(signer: Signer, uri: str, store: Path) -> Iterator[None]:
+    """For the call that changes an account's password."""
+    with sending_secret(store, signer, None, uri, time.time):
         yield
-    except CredentialsError as error:
-        if refusals := refusals_in(error, None):
-            health.note_refusal(store, keys, refusals, time.time())
-        raise
+    health.note_new_secret(store, health.keys_of(None, uri))
 
 
 class _InUse(NamedTuple):
@@ -157,6 +162,7 @@ class RegisterSigners:
         role = new.arguments.role
         if role in self._in_use:
             self._in_use[role].unit.close()
+        new.unit.guard = nullcontext
         self._use(role, new.assignment, new.unit)
         self._arguments[role] = SignerArguments(role, None, new.arguments.secret)
         if new.arguments.is_object:
@@ -169,18 +175,24 @@ class RegisterSigners:
             raise InputError("this register has no standby signer")
         return assignment
 
-    def check(self, role: Role) -> SignerCheck:
+    @guarded
+    def check(self, role: Role, tries_restored: bool) -> SignerCheck:
         assignment = self.assignment(role)
         identity = self._row(assignment).identity
         keys = health.keys_of(identity, assignment.uri)
         signer = self._make(role, assignment)
         forget_refusal(signer)
         try:
-            check = check_signer(expecting(signer, identity), assignment.serial)
-        except CredentialsError as error:
-            if refusals := refusals_in(error, signer):
-                health.note_refusal(self._ledger, keys, refusals, self._clock())
-            raise
+            with sending_secret(
+                self._ledger,
+                signer,
+                identity,
+                assignment.uri,
+                self._clock,
+                despite_lock=True,
+                tries_restored=tries_restored,
+            ):
+                check = check_signer(expecting(signer, identity), assignment.serial)
         finally:
             if not self._given(role, assignment).is_object:
                 close_signer(signer)

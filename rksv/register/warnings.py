@@ -11,6 +11,7 @@ from rksv.duties.milestones import not_before
 from rksv.receipt import vienna
 from rksv.receipt.model import Entry
 from rksv.register.health import UnitHealth
+from rksv.signers.health import why_locked
 from rksv.stores.ledger import Ledger, Role
 
 #: The clocks of two machines on one store may differ by this much without being wrong.
@@ -58,7 +59,8 @@ def _till_failure(ledger: Ledger, last: Entry) -> Iterator[StatusWarning]:
 def _unit_trouble(role: Role, unit: UnitHealth, covered: bool) -> Iterator[StatusWarning]:
     check = f"`rksv signer check{' --standby' * (role == 'standby')}`"
     if unit.locked:
-        message = f"the {role} {unit.serial} is locked after refusing its password or PIN; correct it, then run {check}"
+        why = why_locked(unit.tries_left, unit.problem, role == "standby")
+        message = f"the {role} {unit.serial} is locked: it {printable(why)}"
         yield StatusWarning("unit-locked", unit.serial, message)
     elif unit.failing_since is not None:
         behind = " behind its standby" if covered and role == "signer" else ""

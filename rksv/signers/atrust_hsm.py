@@ -43,6 +43,7 @@ class ATrustHsmSigner:
         self._key_label = key_label
         self._key_id = key_id
         self._password = password
+        self._secret_timeout = None if user is None else self._service.timeout
         self._basic = None if user is None else b64(f"{user}:{password}".encode())
         self._headers = {"Authorization": f"Basic {self._basic}"} if self._basic else {}
 

@@ -60,6 +60,7 @@ class ATrustOnlineSigner:
         self._user = segment(user, "user name")
         self._account = f"{self._service.base}/{self._user}"
         self._password = password
+        self._secret_timeout = self._service.timeout
         self._use_session = session
         self._session: tuple[str, str] | None = None
         self._reachable = True

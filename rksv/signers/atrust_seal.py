@@ -35,6 +35,8 @@ class ATrustSealSigner:
     ``mechanism`` is one such as ``SHA384withRSA``; the default is SHA-256 with the key's own kind.
     """
 
+    _secret_timeout = None
+
     def __init__(
         self,
         credentials: files.Path,

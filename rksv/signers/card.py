@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import copy
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future, wait
 from hashlib import sha256
 from typing import TypeVar
 
@@ -15,7 +16,7 @@ from rksv.signers.card_commands import Commands, tries_in
 from rksv.signers.card_generations import CardFacts, Generation, OnCard, generation_of
 from rksv.signers.card_pin import PinGuard
 from rksv.signers.card_readers import Deadline, PcscReaders, Readers, finish, start
-from rksv.signers.card_search import Card, search
+from rksv.signers.card_search import Card, Search, is_present, search
 from rksv.signers.uri import SignerURI
 
 __all__ = ["CardSigner"]
@@ -25,6 +26,8 @@ T = TypeVar("T")
 _PROVIDER = "AT1"
 #: Longer than a remote signer's, since it includes the wait for all others who share the card.
 _DEFAULT_TIMEOUT = 10.0
+#: Less than what counts as making a customer wait.
+_WAIT_FOR_PROBE = 0.15
 
 
 class CardSigner(OnCard):
@@ -50,13 +53,15 @@ class CardSigner(OnCard):
             raise CredentialsError("a card's PIN has 4 to 12 digits and nothing else; this one was not sent")
         self._pin = pin
         self._serial = serial and f"{int(serial, 16):x}"
-        self._timeout = timeout
+        self._timeout = self._secret_timeout = timeout
+        self._units: set[str] = set()
         # The card that gets the PIN, and whether a register has settled it.
         self._chosen: Identity | None = None
         self._is_settled = False
         # By certificate, and shared with the signers that `expecting` makes.
         self._last_seen: dict[bytes | None, Card] = {}
         self._guards: dict[bytes, PinGuard] = {}
+        self._probes: dict[bytes, Future[bool]] = {}
 
     def expecting(self, identity: Identity) -> CardSigner:
         """A signer for the card with this certificate and no other. A register calls this by itself."""
@@ -79,6 +84,7 @@ class CardSigner(OnCard):
             self._guard(card).unlock(commands, deadline)
             return commands.sign(sha256(data).digest())
 
+        self._probes.clear()
         try:
             return self._twice(lambda deadline: self._on_card(deadline, sign))
         except CredentialsError:
@@ -88,8 +94,30 @@ class CardSigner(OnCard):
             raise
 
     def forget_refusal(self) -> None:
-        """Let it send a PIN again that was refused."""
+        """Let it send a PIN again that was refused, unless the card has said that one try is left."""
+        for guard in list(self._guards.values()):
+            guard.forget_refusal()
+
+    def _forget_tries(self) -> None:
         self._guards.clear()
+
+    def _note_last_try(self, identity: Identity, is_last: bool) -> None:
+        guard = self._guards.setdefault(identity.certificate or b"", PinGuard(self._pin, identity.serial))
+        guard.store_says_last_try = is_last
+
+    def _note_units(self, identities: Iterable[Identity]) -> None:
+        self._units = {each.serial for each in identities}
+
+    def _is_back(self, identity: Identity) -> bool:
+        """A probe that takes longer goes on, and answers a later call."""
+        certificate, deadline = identity.certificate or b"", Deadline(self._timeout)
+        probe = self._probes.get(certificate)
+        if probe is None or (probe.done() and not _has_passed(probe)):
+            name = f"probe for {identity.serial}"
+            probe = start(name, deadline, lambda: is_present(self._readers, deadline, certificate))
+            self._probes[certificate] = probe
+        wait([probe], _WAIT_FOR_PROBE)
+        return _has_passed(probe)
 
     def _facts(self) -> CardFacts:
         def ask(card: Card, commands: Commands, _: Deadline) -> CardFacts:
@@ -145,14 +173,25 @@ class CardSigner(OnCard):
 
         result = search(self._readers, deadline, is_wanted)
         if result.found is None and (serial or not may_change):
-            advice = ". Adopt a new card with `rksv signer set`" if result.candidates and self._is_settled else ""
             missing = chosen.serial if chosen else serial
-            raise UnavailableError(f"the card {missing} cannot be reached: {result.describe()}{advice}")
+            raise UnavailableError(
+                f"the card {missing} cannot be reached: {result.describe()}{self._advice(result, missing)}"
+            )
         card = result.found or result.only_candidate()
         if may_change:
             self._chosen = Identity.from_certificate(_PROVIDER, card.certificate)
         self._last_seen[card.certificate] = card
         return card
+
+    def _advice(self, result: Search, missing: str | None) -> str:
+        serials = {card.serial for card in result.candidates} if self._is_settled else set()
+        if missing in serials:
+            return ". That card has the same serial but another certificate, so it is not the register's"
+        return ". If a new card has replaced it, adopt that with `rksv signer set`" if serials - self._units else ""
+
+
+def _has_passed(probe: Future[bool]) -> bool:
+    return probe.done() and not probe.exception() and probe.result()
 
 
 def from_uri(uri: SignerURI) -> CardSigner:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import date
 from typing import Any
@@ -93,6 +94,22 @@ class OnCard:
         raise NotImplementedError
 
     def _generation(self, identity: Identity) -> Generation | None:
+        raise NotImplementedError
+
+    def _is_back(self, identity: Identity) -> bool:
+        """Whether that card answers. It sends no PIN, and takes too short a time to make a customer wait."""
+        raise NotImplementedError
+
+    def _note_last_try(self, identity: Identity, is_last: bool) -> None:
+        """What the store knows. It counts only while the card does not tell."""
+        raise NotImplementedError
+
+    def _forget_tries(self) -> None:
+        """Someone vouches that the tries are restored."""
+        raise NotImplementedError
+
+    def _note_units(self, identities: Iterable[Identity]) -> None:
+        """A register's own cards, which are no replacements for one another."""
         raise NotImplementedError
 
 

@@ -8,9 +8,9 @@ from rksv.errors import CredentialsError, RefusedError, UnavailableError
 from rksv.signers.card_commands import BLOCKED, DONE, Commands, error_for, tries_in
 from rksv.signers.card_readers import Deadline
 from rksv.signers.contract import SecretRefusedError
+from rksv.signers.health import RESTORE_TRIES, why_locked
 
 _PAUSE_AFTER_LOST_ANSWERS = 300
-_LAST_TRY = "enter the right PIN once in another program, which restores the tries"
 
 
 class PinGuard:
@@ -21,6 +21,11 @@ class PinGuard:
         self._card = f"the card {serial}"
         #: As the card last told them.
         self.tries_left: int | None = None
+        #: A refusal has said that one try is left: to this signer, or to whoever told the store.
+        self.was_at_last_try = self.store_says_last_try = False
+        self.forget_refusal()
+
+    def forget_refusal(self) -> None:
         self._accepted = False
         self._refusal: str | None = None
         self._refusal_is_reported = False
@@ -51,8 +56,9 @@ class PinGuard:
             self._judge_lost_answer(tries, call)
         if tries == 0:
             raise CredentialsError(f"{self._card} is blocked: its PIN has no tries left")
-        if tries == 1:
-            raise CredentialsError(f"{self._card} has 1 try left for its PIN, which is never spent here; {_LAST_TRY}")
+        if tries == 1 or (tries is None and state != DONE and (self.was_at_last_try or self.store_says_last_try)):
+            raise CredentialsError(f"{self._card} {why_locked(1, None)}")
+        self.was_at_last_try = False
         commands.choose_key()
         commands.check_time()
         self.tries_left, self._sent_in, self._sent_at = tries, call, time.monotonic()
@@ -80,7 +86,7 @@ class PinGuard:
             raise UnavailableError(f"{self._card} has twice not answered the PIN, so it is held back for five minutes")
 
     def _refused(self, what: str, tries: int | None) -> CredentialsError:
-        left = {None: "it does not tell its tries", 0: "0 tries left, it is blocked", 1: f"1 try left; {_LAST_TRY}"}
-        self.tries_left = tries
+        left = {None: "it does not tell its tries", 0: "0 tries left, it is blocked", 1: f"1 try left; {RESTORE_TRIES}"}
+        self.tries_left, self.was_at_last_try = tries, tries == 1
         self._refusal = f"{self._card} {what} ({left.get(tries, f'{tries} tries left')})"
         return CredentialsError(self._refusal)

@@ -155,7 +155,9 @@ class _Turn:
 
     @contextmanager
     def taken(self, deadline: Deadline) -> Iterator[None]:
-        while not self._lock.acquire(timeout=0.05):
+        pause = 0.0
+        while not self._lock.acquire(timeout=pause):
+            pause = 0.05
             if not deadline.left():
                 raise deadline.missed()
             if (holder := self._holder) and not holder.left():

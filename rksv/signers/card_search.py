@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from concurrent.futures import FIRST_COMPLETED, wait
+from concurrent.futures import FIRST_COMPLETED, as_completed, wait
+from concurrent.futures import TimeoutError as Overdue
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
@@ -86,6 +88,23 @@ def search(readers: Readers, deadline: Deadline, wanted: Callable[[Card], bool])
             else:
                 result.foreign.append(reader)
     return result
+
+
+def is_present(readers: Readers, deadline: Deadline, certificate: bytes) -> bool:
+    """Much quicker than a search, as it reads only the end of each certificate."""
+
+    def holds_it(reader: str) -> bool:
+        with readers.link(reader) as link:
+            generation = generation_of(link.atr)
+            return generation is not None and Commands(link, generation, deadline).still_holds(certificate)
+
+    atrs = finish(start("", deadline, readers.cards), deadline)
+    pending = [
+        start(each, deadline, partial(holds_it, each)) for each, atr in atrs.items() if atr and generation_of(atr)
+    ]
+    with suppress(Overdue):
+        return any(not each.exception() and each.result() for each in as_completed(pending, deadline.left()))
+    return False
 
 
 def _read(readers: Readers, reader: str, deadline: Deadline) -> Card | None:

@@ -10,6 +10,8 @@ from rksv._internal.transport_errors import UntrustedCertificateError as Untrust
 from rksv.errors import CredentialsError
 from rksv.receipt.identity import TEST_PROVIDER, Identity
 
+_UNKNOWN_TIMEOUT = 10.0
+
 
 class SecretRefusedError(CredentialsError):
     """This very call sent the password or PIN, and it was refused: the account is one try nearer to locking.
@@ -59,6 +61,11 @@ def expecting(signer: Signer, identity: Identity) -> Signer:
 def forget_refusal(signer: Signer) -> None:
     """Let a signer send its secret again, because an operator has asked for that."""
     getattr(signer, "forget_refusal", lambda: None)()
+
+
+def secret_timeout(signer: Signer) -> float | None:
+    """How long a call with its secret may take. None if it has no secret that wrong tries could lock."""
+    return getattr(signer, "_secret_timeout", _UNKNOWN_TIMEOUT)
 
 
 def close_signer(signer: Signer) -> None:

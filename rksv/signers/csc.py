@@ -28,6 +28,7 @@ DEFAULT_REDIRECT = "http://127.0.0.1:8765/callback"
 _TOKEN_OPTIONS = ("token-env", "token-file")
 _CLIENT_OPTIONS = ("grant", "client-id", "client-data", "client-secret-env", "client-secret-file")
 _APPROVAL_OPTIONS = ("account", "redirect")
+_WAIT_FOR_PERSON = 60.0
 _MOST_AUTHORIZED = 1000
 _LONGEST_AUTHORIZED = 3600
 
@@ -52,6 +53,7 @@ class CscSigner:
         self._credential = credential
         self._provider = check_provider(provider)
         self._pin = pin
+        self._secret_timeout = _WAIT_FOR_PERSON if client.attended else client._service.timeout  # noqa: SLF001
         self._token = None if callable(token) else token
         self._get_token = token if callable(token) else self._approved_token if client.attended else None
         #: How many signatures one authorization may cover; 0 until the service has said.

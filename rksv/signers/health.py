@@ -10,6 +10,8 @@ from rksv.errors import CredentialsError
 #: Accounts lock at the fifth wrong password, and cards sooner.
 MAX_REFUSALS = 2
 REFUSED = "the signer refused its password or PIN"
+#: The way out for a unit with one try left, up to the check that must follow.
+RESTORE_TRIES = "enter the right PIN once in another program, which restores the tries"
 _SLOW_FAILURE = 0.2
 _SALES_TO_SKIP = (0, 4, 16, 64)
 #: A quick failure that merely repeats is worth a write this seldom.
@@ -24,6 +26,10 @@ class Failure(NamedTuple):
     #: How many refused secrets it counts for.
     refusals: int
     seconds: float
+    #: As a refusal has told them.
+    tries_left: int | None = None
+    #: The unit can be asked whether it is back, at no cost to a customer.
+    can_probe: bool = False
 
     @property
     def is_slow(self) -> bool:
@@ -44,6 +50,14 @@ class Health:
     pause: float = 0
     #: Secrets refused in a row.
     refusals: int = 0
+    #: As the last of them has told.
+    tries_left: int | None = None
+    #: Whether a probe may end the pause. Not once the unit has passed one and then made a customer wait.
+    can_probe: bool = False
+    #: Grows with each secret that is accepted while other registers wait to send theirs.
+    accepted: int = 0
+    #: Grows when the password is changed, after which no process's is proven.
+    secret_changes: int = 0
     #: Grows with each successful check, which tells a process that was refused to try again.
     checks: int = 0
     #: The begin and end of earlier failures of a day or more.
@@ -56,11 +70,16 @@ class Health:
     def rests(self, now: float) -> bool:
         return abs(now - self.last_failure) < self.pause
 
+    def has_stalled_since(self, earlier: Health) -> bool:
+        is_new = (self.last_failure, self.waits) != (earlier.last_failure, earlier.waits)
+        return is_new and self.is_outage and self.pause > 0
+
     def failed(self, failure: Failure, now: float) -> Health:
         """A failure that made a customer wait earns a pause of 15 to 300 seconds."""
         is_news = failure.is_slow or failure.refusals or self.pause or failure.problem != self.problem
         if not is_news and abs(now - self.last_failure) < _REPEAT_SECONDS:
             return self
+        can_probe = failure.can_probe and (self.can_probe or not self.waits)
         return replace(
             self,
             failing_since=now if self.failing_since is None else self.failing_since,
@@ -71,13 +90,15 @@ class Health:
             waits=self.waits + (failure.is_slow and not self.rests(now)),
             pause=(self.pause if self.rests(now) else min(15 * 2 ** min(self.waits, 5), 300)) if failure.is_slow else 0,
             refusals=self.refusals + failure.refusals,
+            tries_left=failure.tries_left if failure.refusals else self.tries_left,
+            can_probe=can_probe if failure.is_slow else self.can_probe,
         )
 
     def recovered(self, now: float) -> Health:
         past = self.long_failures
         if self.failing_since is not None and self.last_failure - self.failing_since >= _LONG_FAILURE:
             past = (*past, (self.failing_since, now))[-_LONG_FAILURES_KEPT:]
-        return Health(last_success=now, checks=self.checks, long_failures=past)
+        return Health(last_success=now, secret_changes=self.secret_changes, checks=self.checks, long_failures=past)
 
     def checked(self, now: float) -> Health:
         return replace(self.recovered(now), checks=self.checks + 1)
@@ -86,11 +107,28 @@ class Health:
 HEALTHY = Health()
 
 
-def locked_error() -> CredentialsError:
-    return CredentialsError(
-        "the signer has refused its password or PIN twice in a row, or has one try left, so none is sent."
-        " Correct it, then run `rksv signer check` or Register.check_signer"
+def why_locked(tries_left: int | None, problem: str | None, is_standby: bool = False) -> str:
+    """What the unit has done, and the way out."""
+    option = " --standby" * is_standby
+    if tries_left == 0:
+        return (
+            f"is blocked, with no tries left for its PIN; have it unblocked, or replace it: `rksv signer set{option}`"
+        )
+    if tries_left == 1:
+        return (
+            f"has 1 try left for its PIN, which is never spent here; {RESTORE_TRIES},"
+            f" then run `rksv signer check{option} --tries-restored`"
+        )
+    last = f" The last time: {problem}." if problem and problem != REFUSED else ""
+    return (
+        f"has refused its password or PIN twice in a row, so none is sent.{last} If it is wrong, correct it;"
+        f" either way, then run `rksv signer check{option}` or Register.check_signer"
     )
+
+
+def locked_error(health: Health, is_standby: bool = False) -> CredentialsError:
+    problem = None if health.is_outage else health.problem
+    return CredentialsError(f"the signer {why_locked(health.tries_left, problem, is_standby)}")
 
 
 class QuickFailures:

@@ -59,6 +59,7 @@ class Pkcs11Signer:
             raise InputError(f"the type of a PKCS#11 object must be one of {', '.join(_CLASSES)}")
         self._timeout = check_timeout(timeout)
         self._pin = pin
+        self._secret_timeout = None if pin is None else self._timeout
         self._standing = Standing(provider, key_id)
         self._token, self._token_serial = token, token_serial
         self._label, self._object_id, self._object_type = label, object_id, object_type

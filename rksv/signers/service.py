@@ -101,7 +101,11 @@ class Service(Transport):
         # CSC reports a locked PIN as an invalid request that says so.
         about_secret = problem.get("error") in _BAD_SECRET or re.search(r"\bPIN\b", detail)
         if denied or (answer.status == 400 and about_secret and shown == "secret"):
-            cause = "has blocked the account" if answer.status == 403 else "refused the credentials"
+            cause = (
+                "has blocked the account, or a firewall is in the way"
+                if answer.status == 403
+                else "refused the credentials"
+            )
             if shown == "secret":
                 self._refusal = f"{self.name} {cause} {status}"
                 raise SecretRefusedError(self._refusal)

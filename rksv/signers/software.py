@@ -33,6 +33,8 @@ class SoftwareSigner:
     self-signed certificate whose serial follows from the key.
     """
 
+    _secret_timeout = None
+
     def __init__(
         self,
         key: ec.EllipticCurvePrivateKey | None = None,

@@ -6,6 +6,7 @@ import logging
 import os
 import time
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 
 from rksv._internal.text import clipped
 from rksv.errors import CredentialsError, InputError, RefusedError, RksvError, UnavailableError
@@ -20,6 +21,7 @@ from rksv.receipt.identity import (
     load_key,
     verifies,
 )
+from rksv.signers.card_generations import OnCard
 from rksv.signers.contract import (
     SecretRefusedError,
     Signer,
@@ -27,6 +29,7 @@ from rksv.signers.contract import (
     close_signer,
     expecting,
     forget_refusal,
+    secret_timeout,
 )
 from rksv.signers.health import HEALTHY, MAX_REFUSALS, REFUSED, Failure, Health, QuickFailures, locked_error
 from rksv.signers.software import SoftwareSigner
@@ -54,12 +57,16 @@ class Unit:
         #: The last failure in this process, and the last problem that it has warned of.
         self.failure: Failure | None = None
         self.warned = ""
+        #: Around each signature while the unit is being adopted, when no register's turn looks after its secret.
+        self.guard: Callable[[], AbstractContextManager[None]] = nullcontext
         self._make = make
         self._owned = owned
         self._signer: Signer | None = None
         self._key = load_key(identity.public_key)
         self._trusted = self._has_signed = self._was_refused = False
-        self._checks = 0
+        self._checks = self._secret_changes = 0
+        #: The signer's secret has been accepted, and nothing has cast doubt on it since.
+        self.is_proven = False
 
     def follow(self, health: Health) -> None:
         """Act on what other processes have found out."""
@@ -70,18 +77,29 @@ class Unit:
         if self._was_refused and health.checks != self._checks:
             if self._signer is not None:
                 forget_refusal(self._signer)
+            if isinstance(self._signer, OnCard):
+                self._signer._forget_tries()  # noqa: SLF001
             self.close()
         # A signature in an old session would prove nothing: only a login resets the provider's count.
         elif not self._was_refused and health.refusals and self._has_signed:
             self.close()
-        self._checks = health.checks
+        self.is_proven = self.is_proven and health.secret_changes == self._secret_changes
+        self._checks, self._secret_changes = health.checks, health.secret_changes
+
+    def is_back(self) -> bool:
+        """Only a card can tell without a signature."""
+        try:
+            signer = self.signer()
+        except RksvError:
+            return False
+        return isinstance(signer, OnCard) and signer._is_back(self.identity)  # noqa: SLF001
 
     def signer(self) -> Signer:
         if self._signer is None:
             signer = self._make()
             # Only our own signer with the very key in memory is spared the check.
             self._trusted = type(signer) is SoftwareSigner and signer.identity().public_key == self.identity.public_key
-            self._has_signed = self._was_refused = False
+            self._has_signed = self._was_refused = self.is_proven = False
             self._signer = signer
         return self._signer
 
@@ -91,11 +109,12 @@ class Unit:
     def sign(self, data: bytes) -> bytes:
         signer = expecting(self.signer(), self.identity)
         try:
-            signature = signer.sign(data)
+            with self.guard():
+                signature = signer.sign(data)
         except CredentialsError:
-            self._was_refused = True
+            self._was_refused, self.is_proven = True, False
             raise
-        self._has_signed = True
+        self._has_signed = self.is_proven = True
         if self._trusted:
             return signature
         if not isinstance(signature, bytes):
@@ -120,18 +139,17 @@ class Unit:
             close_signer(signer)
 
 
-def refusals_in(error: BaseException, signer: Signer | None) -> int:
-    """How many refused secrets an error counts for.
-
-    Our own signers say whether they have sent the secret. Of another maker's it must be assumed.
-    """
-    if isinstance(error.__cause__, SecretRefusedError | CertificateChanged):
-        error = error.__cause__
+def failure_of(error: RksvError, signer: Signer | None, seconds: float = 0) -> Failure:
+    """Our own signers say whether they have sent the secret. Of another maker's it must be assumed."""
     if isinstance(error, SecretRefusedError):
         # The last try is left for a person.
-        return MAX_REFUSALS if error.tries_left in (0, 1) else 1
+        refusals = MAX_REFUSALS if error.tries_left in (0, 1) else 1
+        return Failure(clipped(error, 500), False, refusals, seconds, error.tries_left)
     is_foreign = signer is not None and not type(signer).__module__.startswith("rksv.")
-    return int(is_foreign and isinstance(error, CredentialsError) and not isinstance(error, CertificateChanged))
+    if is_foreign and isinstance(error, CredentialsError) and not isinstance(error, CertificateChanged):
+        # Its words might quote the secret, and the problem is stored.
+        return Failure(REFUSED, False, 1, seconds)
+    return Failure(clipped(error, 500), isinstance(error, UnavailableError), 0, seconds)
 
 
 def require_signer(signer: Signer) -> Signer:
@@ -163,6 +181,10 @@ class HealthRecord:
     def of(self, unit: Unit) -> Health:
         return HEALTHY
 
+    def wait_to_send(self, unit: Unit, timeout: float) -> str | None:
+        """Until no other register is sending an unproven secret. Returns the outage that one has met meanwhile."""
+        return None
+
     def failed(self, unit: Unit, failure: Failure) -> None: ...
 
     def signed(self, unit: Unit) -> None: ...
@@ -176,6 +198,8 @@ class Units:
     def __init__(self, *units: Unit, record: HealthRecord | None = None) -> None:
         self.units = units
         self._record = record or HealthRecord()
+        #: Those that are asked during their pause because they have passed a probe.
+        self._probed: set[Unit] = set()
 
     def signed(self, body: str, link: str, insist: bool) -> tuple[str, str]:
         """With ``insist`` a unit is asked even during its pause, as there is no outage receipt to give."""
@@ -206,8 +230,11 @@ class Units:
             health = self._record.of(unit)
             unit.follow(health)
             if health.locked:
-                errors[unit] = locked_error()
+                errors[unit] = locked_error(health, unit is not self.units[0])
             elif (failure := _reason_to_rest(unit, health)) is None:
+                ready.append(unit)
+            elif health.can_probe and unit.is_back():
+                self._probed.add(unit)
                 ready.append(unit)
             else:
                 errors[unit] = (UnavailableError if failure.is_outage else RefusedError)(failure.problem)
@@ -221,22 +248,37 @@ class Units:
         try:
             signer = unit.signer()
             began = time.monotonic()
+            if not unit.is_proven and (reason := self._reason_to_hold_back(unit, signer)):
+                return reason
+            if isinstance(signer, OnCard):
+                signer._note_units(each.identity for each in self.units)  # noqa: SLF001
+            began = time.monotonic()
             signature = unit.sign(data)
         except (UnavailableError, RefusedError, InputError) as raised:
             took = 0 if began is None else time.monotonic() - began
             # A foreign TLS certificate in the middle of trade is most likely a captive portal.
             error = UnavailableError(str(raised)) if isinstance(raised, UntrustedCertificateError) else raised
-            refusals = refusals_in(error, signer)
-            # Another maker's words for a refusal might quote the secret, and the problem is stored.
-            problem = REFUSED if refusals and not isinstance(error, SecretRefusedError) else clipped(error, 500)
-            unit.failure = Failure(problem, isinstance(error, UnavailableError), refusals, took)
-            if not unit.failure.is_slow:
+            is_card = isinstance(signer, OnCard)
+            can_probe = is_card and isinstance(error, UnavailableError) and unit not in self._probed
+            unit.failure = failure_of(error, signer, took)._replace(can_probe=can_probe)
+            # Asking a reader burdens no service, so a card that fails quickly is asked for every sale.
+            if not (unit.failure.is_slow or is_card):
                 unit.quick_failures.add(unit.clock())
             self._record.failed(unit, unit.failure)
             return error
         unit.warned = ""
         self._record.signed(unit)
         return signature
+
+    def _reason_to_hold_back(self, unit: Unit, signer: Signer) -> RksvError | None:
+        timeout = secret_timeout(signer)
+        if timeout is None:
+            return None
+        outage = self._record.wait_to_send(unit, timeout)
+        health = self._record.of(unit)
+        if health.locked:
+            return locked_error(health, unit is not self.units[0])
+        return None if outage is None else UnavailableError(outage)
 
     def _warn(self, errors: dict[Unit, RksvError]) -> None:
         for unit, error in errors.items():

@@ -15,6 +15,8 @@ from cryptography.hazmat.primitives.serialization import Encoding
 from rksv.receipt.identity import SIMULATOR_ISSUER
 
 _CASH_REGISTER_OWNER = x509.ObjectIdentifier("1.2.40.0.10.1.11.1")
+_ORDER = 0xFFFFFFFF00000000FFFFFFFFFFFFFFFFBCE6FAADA7179E84F3B9CAC2FC632551  # of P-256
+_ECDSA_WITH_SHA256 = bytes.fromhex("300A06082A8648CE3D040302")
 
 
 def _number(name: str) -> int:
@@ -41,7 +43,20 @@ def certify(
     builder = x509.CertificateBuilder(issuer, _name(name), public, serial, datetime(2016, 1, 1), datetime(2099, 1, 1))
     for extension in extensions:
         builder = builder.add_extension(extension, isinstance(extension, x509.BasicConstraints))
-    return builder.sign(own_key or key_for(SIMULATOR_ISSUER), hashes.SHA256())
+    key = own_key or key_for(SIMULATOR_ISSUER)
+    return _signed_repeatably(builder.sign(key, hashes.SHA256()).tbs_certificate_bytes, key)
+
+
+def _signed_repeatably(content: bytes, key: ec.EllipticCurvePrivateKey) -> x509.Certificate:
+    """A card is known by its whole certificate, and cryptography before 45 signs each anew by chance."""
+    digest, secret = hashlib.sha256(content).digest(), key.private_numbers().private_value
+    nonce = _number(f"nonce of {secret} for {digest.hex()}")
+    r = ec.derive_private_key(nonce, ec.SECP256R1()).public_key().public_numbers().x % _ORDER
+    s = pow(nonce, -1, _ORDER) * (int.from_bytes(digest, "big") + r * secret) % _ORDER
+    signature = b"\0" + utils.encode_dss_signature(r, s)
+    body = content + _ECDSA_WITH_SHA256 + bytes([3, len(signature)]) + signature
+    size = len(body).to_bytes(2, "big").lstrip(b"\0")
+    return x509.load_der_x509_certificate(bytes([0x30, 0x80 + len(size)]) + size + body)
 
 
 AUTHORITY = certify(SIMULATOR_ISSUER, key_for(SIMULATOR_ISSUER).public_key(), [x509.BasicConstraints(True, None)])

@@ -173,7 +173,8 @@ def test_a_wrong_pin_is_sent_twice_at_most(token):
 
     assert command("init", "K", "--signer", token, pin=softhsm.PIN).returncode == 0
     errors = [command("zero", pin=pin).stderr for pin in ("000000", "000000", "000000", softhsm.PIN)]
-    assert ["PinIncorrect" in each for each in errors] == [True, True, False, False]
+    assert ["twice in a row" in each for each in errors] == [False, False, True, True]
+    assert all("PinIncorrect" in each for each in errors)
     assert "rksv signer check" in errors[-1]
     assert [command(*words, pin=softhsm.PIN).returncode for words in (("signer", "check"), ("zero",))] == [0, 0]
 
@@ -236,6 +237,18 @@ def test_another_makers_signer_is_spared_too_and_not_quoted(register, card, monk
             register.sign(COFFEE)
     assert (card.asked, health(register).locked, "4711" in health(register).problem) == (2, True, False)
     assert not register.sign(COFFEE, outage="force").signed
+
+
+def test_a_lock_says_what_was_answered_since_the_password_may_be_right(online):
+    Register.create("shop.db", "K", signer=online.uri).close()
+    online.fail("403")
+    for _ in range(2):
+        refused("shop.db", secret=SECRET)
+    with Register.open("shop.db") as register:
+        with pytest.raises(CredentialsError) as caught:
+            register.sign(COFFEE)
+        for message in (str(caught.value), register.status().warnings[0].message):
+            assert "firewall" in message and "If it is wrong" in message and "try left" not in message
 
 
 def test_a_missing_password_is_no_refusal(online, monkeypatch):

@@ -164,8 +164,8 @@ def test_a_fault_is_an_outage_and_signing_resumes(pcscd, clock, fault):
             pcscd.insert(card)
         pcsc.until(lambda: not pcsc.card_threads(), "the call that was given up has ended")
         assert_signed(signer.identity().certificate, signer.sign(DATA))
-        clock.advance(seconds=16)  # the pause after a failure that made a customer wait
-        assert [each.kind for each in register.sign(COFFEE).preceded_by] == ["collective"]
+        pcsc.until(lambda: register.sign(COFFEE).signed, "it signs, though the clock stands still in any pause")
+        assert [each.kind for each in register.receipts()].count("collective") == 1
         assert_register_sound(register)
 
 
@@ -289,13 +289,25 @@ def test_a_check_with_a_wrong_pin_is_counted(pcscd, cli):
     assert card.tries_left == 8
 
 
-def test_the_store_keeps_the_last_try_of_a_card_that_tells_only_when_it_refuses(pcscd):
+def test_the_store_keeps_the_last_try_of_a_card_that_tells_only_when_it_refuses(pcscd, cli):
     card = pcscd.insert(new_card(tries=2, tells_tries=False))
     create().close()
     for _ in range(2):
         with Register.open("shop.db", secret="1111") as register, pytest.raises(CredentialsError):
             register.sign(COFFEE)
+    for words in (("check",), ("check", "card:"), ("set",), ("set", "card:")):
+        assert "--tries-restored" in cli("signer", *words, env={"RKSV_SIGNER_SECRET": "2222"}, status=3).output
     assert card.tries_left == 1
+
+
+@pytest.mark.parametrize("uri", [(), ("card:",)])
+def test_a_check_goes_on_when_told_that_the_tries_are_restored(pcscd, cli, uri):
+    card = pcscd.insert(new_card(tries=2, tells_tries=False))
+    create().close()
+    cli("zero", env={"RKSV_SIGNER_SECRET": "1111"}, status=3)
+    card._chip.tries_left = 2
+    cli("signer", "check", *uri, "--tries-restored")
+    cli("zero")
 
 
 @pytest.mark.parametrize(("generation", "ends"), [("CardOS 5.3", True), ("ACOS-ID 4.1", False)])
@@ -344,7 +356,7 @@ def test_a_key_that_is_not_p256_is_refused_before_any_pin(pcscd):
     assert card.pins_received == 0 and not os.path.exists("shop.db")
 
 
-def test_a_second_card_can_be_the_standby_with_a_pin_of_its_own(pcscd, cli, monkeypatch):
+def test_a_second_card_can_be_the_standby_with_a_pin_of_its_own(pcscd, cli, monkeypatch, caplog):
     first = pcscd.insert(new_card())
     cli("init", "K", "--signer", "card:")
     second = pcscd.insert(CardSimulator("ACOS-ID 3", pin="9999"), 1)
@@ -354,6 +366,7 @@ def test_a_second_card_can_be_the_standby_with_a_pin_of_its_own(pcscd, cli, monk
     with Register.open("shop.db") as register:
         receipt = register.sign(COFFEE)
         assert receipt.signed and second.serial in receipt.code
+        assert f"{first.serial} cannot be reached" in caplog.text and "signer set" not in caplog.text
         assert [each.subject for each in register.status().due if each.what == "card-replacement"] == [second.serial]
     assert (first.tries_left, second.tries_left, second.pins_received) == (10, 10, 2)
 

@@ -6,7 +6,7 @@ import socketserver
 import threading
 import time
 from contextlib import closing, suppress
-from datetime import datetime, timedelta, timezone
+from datetime import datetime, timedelta
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -216,6 +216,37 @@ def test_it_signs_through_a_proxy(presenting, connect, proxy, until):
     assert heads[-1].startswith(b"CONNECT signer.invalid:") and forge.b64(b"till:proxy-word").encode() in heads[-1]
 
 
+@pytest.mark.parametrize("lack", ["ca", "certificate", "address"])
+def test_an_untrusted_certificate_behind_a_proxy_is_not_the_proxys_fault(presenting, connect, proxy, lack):
+    service = presenting(certify("hsm", ROOT, "192.0.2.7"))
+    proxy(service=service)
+    Path("root.pem").write_bytes(ROOT[1].public_bytes(PEM))
+    if lack == "certificate":
+        service.fail("foreign-certificate")
+    uri = without_ca(service).replace("127.0.0.1", "signer.invalid") + "&ca=root.pem" * (lack != "ca")
+    with pytest.raises(UntrustedCertificateError, match=r"appliance at signer\.invalid.*through the proxy.*as ca"):
+        connect(service, uri).sign(b"x")
+    assert not service.requests
+
+
+def test_a_proxys_own_untrusted_certificate_is_named(enter, monkeypatch):
+    monkeypatch.setenv("https_proxy", f"https://{urlsplit(enter(ATrustHsmSimulator(tls=True)).url).netloc}")
+    assert "has an untrusted TLS certificate" in failure_behind_proxy()
+
+
+@pytest.mark.parametrize("password", ["p@proxy-word/x", "12/proxy-word", "12#proxy-word", "p@proxy-word?x"])
+def test_no_piece_of_a_proxys_password_is_taken_for_its_host(monkeypatch, password):
+    looked_up = []
+
+    def look_up(host, *_, **__):
+        looked_up.append(host)
+        raise socket.gaierror
+
+    monkeypatch.setattr(socket, "getaddrinfo", look_up)
+    monkeypatch.setenv("https_proxy", f"http://till:{password}@127.0.0.1:{free_port()}")
+    assert "cannot be used" in failure_behind_proxy() and looked_up == []
+
+
 @pytest.mark.parametrize("scheme", ["https", "http"])
 def test_a_proxy_that_wants_a_password_is_named(proxy, scheme):
     proxy(b"HTTP/1.1 407 Proxy Authentication Required\r\nContent-Length: 0\r\n\r\n")
@@ -251,7 +282,8 @@ def test_a_dead_or_misspelt_proxy_is_named(monkeypatch, scheme, address):
 
 @pytest.mark.parametrize("simulator", SIMULATORS)
 def test_each_answer_is_a_witness_of_the_time(enter, connect, simulator):
-    service = enter(simulator(clock=lambda: datetime.now(timezone.utc) - timedelta(days=1)))
+    service = enter(simulator())
+    service.date_offset = timedelta(days=-1)
     heard = witnesses.listen()
     connect(service).sign(b"x")
     assert list(heard.values()) == [pytest.approx(86400, abs=60)]
