@@ -67,4 +67,4 @@ def test_the_demo_runs_twice(clone):
 def test_the_benchmark_runs():
     jobs = ("bulk", "single", "online", "images", "lines")
     lines = call(sys.executable, ROOT / "scripts" / "benchmark", "--quick", *jobs).splitlines()
-    assert " ".join(line.split()[0] for line in lines[1:]) == "sign sign verify one one sign sign five the the"
+    assert " ".join(line.split()[0] for line in lines[1:]) == "sign sign verify, one one sign sign five the the"

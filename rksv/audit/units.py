@@ -7,6 +7,7 @@ from hashlib import sha256
 from itertools import islice
 from typing import NamedTuple
 
+from rksv._internal.pem import any_base64
 from rksv._internal.text import clipped
 from rksv.audit.container import Key
 from rksv.audit.findings import Current
@@ -18,6 +19,7 @@ from rksv.receipt import codes
 from rksv.receipt.identity import CLOSED_SYSTEM, load_key, verifies
 
 _BATCH = 500
+_CARD_STATUS = b"\x90\0"
 _MAX_REMEMBERED = 10_000
 #: Looking for a mistake costs several signature checks, so it ends after this many that found none.
 _MAX_VAIN_SEARCHES = 200
@@ -44,10 +46,12 @@ def signing_mistake(receipt: Parsed, keys: Iterable[bytes]) -> str | None:
 def signature_holds(receipt: Parsed, keyring: Keyring) -> bool | None:
     """Whether the unit's key made it, if only by a known mistake. None without a signature or a key."""
     keys = tuple(key.public for key in keyring.look_up(receipt.provider, receipt.serial).keys if key.public)
-    if not (keys and receipt.signature and receipt.serial):
+    signed_text, _, ending = receipt.jws.rpartition(".")
+    signature = receipt.signature or (any_base64(ending) or b"").removesuffix(_CARD_STATUS)
+    if not (keys and len(signature) == 64 and receipt.serial):
         return None
-    (outcome,) = check([(keys, receipt.jws.rpartition(".")[0], receipt.signature)])
-    return outcome != INVALID or bool(signing_mistake(receipt, keys))
+    (outcome,) = check([(keys, signed_text, signature)])
+    return outcome != INVALID or bool(receipt.signature and signing_mistake(receipt, keys))
 
 
 class _Candidates(NamedTuple):

@@ -50,9 +50,10 @@ def serve(
     store: str,
     **settings: Any,
 ) -> None:
-    """Serve the store's registers over HTTP, until SIGTERM or Ctrl-C.
+    """Serve the store's registers over HTTP.
 
-    Tills need a token from `rksv token create`. /openapi.json describes the routes, and / is the owner's page.
+    It runs until SIGTERM or Ctrl-C. Tills need a token from `rksv token create`. /openapi.json describes the
+    routes, and / is the owner's page.
     """
     if not (find_spec("fastapi") and find_spec("uvicorn")):
         raise missing_extra("serve", "the service")

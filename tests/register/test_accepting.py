@@ -126,8 +126,7 @@ def test_the_numbers_of_lost_receipts_are_not_given_out_again(take, caplog):
     till = Till().sell(21)
     del till.receipts[3:20]
     with take(till) as register:
-        receipt = register.sign(Sale(normal="1"))
-        assert min(int(each.number) for each in (*receipt.preceded_by, receipt)) == 23
+        assert register.sign(Sale(normal="1")).number == "23"
     assert "cannot be added later" in caplog.text
 
 
