@@ -83,8 +83,9 @@ class History:
                 self._doubt_overlap_with_released()
         if self._has_times and not again:
             self._doubt_last_moment()
-        if file.sales.with_key:
+        if file.sales.with_number:
             self._doubt_leading_zeros("number")
+        if file.sales.with_reference:
             self._doubt_leading_zeros("reference")
 
     def orders(self) -> Iterator[Order]:

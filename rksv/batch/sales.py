@@ -33,7 +33,7 @@ class Sales:
         self._positive_stornos, self._findings = positive_stornos, findings
         #: Plain tuples are written and read several times faster than named ones.
         self._spool: Spool[tuple[Any, ...]] = Spool()
-        self.with_number = self.with_key = 0
+        self.with_number = self.with_reference = self.with_key = 0
         self._stornos_to_settle = False
         self.with_time = 0
         self._latest: datetime | None = None
@@ -44,6 +44,7 @@ class Sales:
         if sale.number or sale.reference:
             self.with_key += 1
             self.with_number += sale.number is not None
+            self.with_reference += sale.reference is not None
         if sale.kind == "storno" and sum(sale.cents) > 0:
             self._stornos_to_settle = True
         if sale.time:

@@ -138,15 +138,13 @@ class Sorter:
 
     def _may_be_counted_total(self, row: Row) -> bool:
         """A total may have the count of receipts, or a number of its own, where the sales have theirs."""
-        last, gross = self._last, row.gross
-        if last is None or row.stored_lines:
-            return False
-        if not (self._total or any(each.may_match(row) for each in self._tallies)):
+        last = self._last
+        if last is None or row.stored_lines or row.gross is None:
             return False
         counts = [each.all.sales for each in self._tallies]
-        return gross is not None and self._pattern.breaks_series(
-            row, last.number or last.reference or "", bool(last.time), counts
-        )
+        if not self._pattern.breaks_series(row, last.number or last.reference or "", bool(last.time), counts):
+            return False
+        return bool(self._total) or any(each.may_match(row) for each in self._tallies)
 
     def _is_remark(self, row: Row, standing: keys.Standing) -> bool:
         is_item = any(column.role in ("rate", "quantity") for column, _ in row.filled()) and len(row.filled()) > 1

@@ -7,7 +7,7 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
@@ -25,13 +25,17 @@ from rksv.render import columns
 if TYPE_CHECKING:
     from rksv.batch.choices import PositiveStornos
     from rksv.chain.rules import OutagePolicy
+    from rksv.cli.long_listing import LongListing
 
 _PROGRESS_SECONDS = 2
+#: From so many sales on, it pays to start a worker.
+_LONG_BATCH = 5000
 
 
 class _Output(NamedTuple):
     as_json: bool
     qr_dir: str | None
+    long_listing: LongListing | None = None
 
     def show(self, made: Iterable[rksv.Receipt]) -> None:
         every = receipts.with_automatic(made)
@@ -39,7 +43,21 @@ class _Output(NamedTuple):
             if self.qr_dir:  # first, so that a till which reads a line finds its picture
                 receipts.save_images(every, self.qr_dir)
         finally:  # they are stored, and a till that is not told might sell again
-            receipts.list_receipts(every, self.as_json)
+            if self.long_listing:
+                self.long_listing.add(every)
+            else:
+                receipts.list_receipts(every, self.as_json)
+
+    @contextmanager
+    def for_batch(self, sales: int) -> Iterator[_Output]:
+        from rksv._internal.workers import usable_cores
+        from rksv.cli.long_listing import LongListing
+
+        if not self.as_json or sales < _LONG_BATCH or usable_cores() == 1 or windows.is_terminal(sys.stdout):
+            yield self
+            return
+        with closing(LongListing()) as listing:
+            yield self._replace(long_listing=listing)
 
 
 def _roles(_: click.Context, __: click.Parameter, given: Sequence[str]) -> dict[str, str]:
@@ -232,11 +250,11 @@ def _sign_batch(batch: rksv.Batch, name: str, outage: OutagePolicy, output: _Out
     def show(turn: list[rksv.Receipt]) -> None:
         if shares_screen:  # the receipts take the bar's line, and it is drawn again below them
             click.echo(f"\r{' ' * (receipts.SCREEN - 1)}\r", nl=False, err=True)
-        output.show(turn)
+        batch_output.show(turn)
         advance(len(turn))
 
     try:
-        with _progress(len(batch)) as advance:
+        with _progress(len(batch)) as advance, output.for_batch(len(batch)) as batch_output:
             tally = batch.sign(outage=outage, on_stored=show)
     except UnavailableError as error:
         raise UnavailableError(f"{error}{', or pass --allow-outage' * (outage == 'refuse')}") from None

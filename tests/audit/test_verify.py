@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import rksv
 from rksv import InputError
+from rksv._internal import workers
 from rksv.audit import signatures
 from rksv.dep import parser
 from support import FIXTURES, forge
@@ -239,11 +240,11 @@ def test_workers_find_what_one_process_finds_even_from_a_script_with_no_main_gua
     )
     expected = [("format", 1702), ("signature", 2223)]
     assert subprocess.check_output([sys.executable, "unguarded.py"], text=True) == f"ran\n{expected}\n"
-    monkeypatch.setattr(signatures, "_worker_count", lambda: 2)
+    monkeypatch.setattr(signatures, "usable_cores", lambda: 2)
     with monkeypatch.context() as patch:
-        patch.setattr(signatures, "check", lambda jobs: pytest.fail("the workers did not answer"))
+        patch.setattr(signatures, "_key", lambda key: pytest.fail("the workers did not answer"))
         assert found(rksv.verify("dep.json", keys="keys.json")) == expected
-    monkeypatch.setattr(signatures, "_START", "raise SystemExit")
+    monkeypatch.setattr(workers, "_START", "raise SystemExit")
     assert found(rksv.verify("dep.json", keys="keys.json")) == expected
 
 

@@ -1,0 +1,45 @@
+"""The JSON lines of a long batch, which a second core writes while the first goes on signing."""
+
+from __future__ import annotations
+
+import json
+from collections import deque
+from collections.abc import Sequence
+from concurrent.futures import Future
+from typing import Any
+
+from rksv._internal.workers import Workers
+from rksv.cli.frame import write
+from rksv.receipt.model import Receipt
+
+#: Turns that may wait to be printed. The worker needs a few to start.
+_MAX_BEHIND = 8
+
+
+def json_lines(receipts: list[dict[str, Any]]) -> list[str]:
+    return [json.dumps(Receipt(**fields).to_dict()) + "\n" for fields in receipts]
+
+
+class LongListing:
+    """Close it, also after an error: the last receipts are stored, and not yet printed."""
+
+    def __init__(self) -> None:
+        self._workers = Workers(json_lines, 1)
+        self._pending: deque[Future[list[str]]] = deque()
+
+    def add(self, receipts: Sequence[Receipt]) -> None:
+        self._pending.append(self._workers.submit([vars(each) | {"preceded_by": ()} for each in receipts]))
+        while self._pending and (self._pending[0].done() or len(self._pending) > _MAX_BEHIND):
+            self._print_oldest()
+
+    def _print_oldest(self) -> None:
+        text = "".join(self._pending[0].result())
+        self._pending.popleft()
+        write(text)
+
+    def close(self) -> None:
+        try:
+            while self._pending:
+                self._print_oldest()
+        finally:
+            self._workers.close()
