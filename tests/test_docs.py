@@ -2,9 +2,9 @@
 
 import importlib
 import inspect
-import os
 import re
 import shlex
+import shutil
 import sys
 import textwrap
 import time
@@ -63,7 +63,7 @@ def test_the_examples_run(name, cli, enter, monkeypatch):
     monkeypatch.setenv("RKSV_SIGNER_SECRET", online.secret)
     # Should an example name a real host after all, its request ends here.
     monkeypatch.setenv("https_proxy", f"http://127.0.0.1:{free_port()}")
-    os.symlink(FIXTURES, "fixtures")
+    shutil.copytree(FIXTURES, "fixtures")
     names = {}
     for now, language, block in EXAMPLE.findall(text(name)):
         if now:

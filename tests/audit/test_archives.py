@@ -197,7 +197,7 @@ def test_a_folder_may_hold_archives_and_a_store(cli):
     archive("all/2025/q1.zip", {"dep.json": export(CHAIN[:5])})
     archive("all/2025/q2.ZIP", {"dep.json": export(CHAIN[:8] + CHAIN[9:])})
     cli("init", "K", "--store", "all/shop.db")
-    assert found(rksv.verify("all", keys=KEYS)) == [("chain", 9, "all/2025/q2.ZIP/dep.json")]
+    assert found(rksv.verify("all", keys=KEYS)) == [("chain", 9, str(Path("all/2025/q2.ZIP")) + "/dep.json")]
 
 
 @pytest.mark.parametrize(
