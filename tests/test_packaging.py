@@ -65,6 +65,7 @@ def test_the_demo_runs_twice(clone):
 
 
 def test_the_benchmark_runs():
-    jobs = ("bulk", "single", "online", "images", "lines")
+    jobs = ("bulk", "bulk_profile", "single", "online", "images", "lines")
     lines = call(sys.executable, ROOT / "scripts" / "benchmark", "--quick", *jobs).splitlines()
-    assert " ".join(line.split()[0] for line in lines[1:]) == "sign sign verify, one one sign sign five the the"
+    first_words = " ".join(line.split()[0] for line in lines[1:])
+    assert first_words == "sign sign verify, sums, three bare one one sign sign five the the"
