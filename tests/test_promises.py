@@ -56,3 +56,12 @@ def test_a_chain_state_of_format_1_signs_on(clock):
     made = [*receipt.preceded_by, receipt]
     assert [(each.number, each.kind) for each in made] == [("N-2", "collective"), ("N-3", "monthly"), ("3", "sale")]
     forge.assert_sound([*saved["receipts"], *(each.jws for each in made)], state.aes_key)
+
+
+def test_a_backup_of_format_1_is_not_migrated_by_verifying_it_or_restoring_from_it(format_1, cli):
+    cli("verify", "--store", format_1, "--register", "CAFE-1")
+    assert [(sum(rksv.restore(format_1, "restored.db").values()),)] == execute(
+        format_1, "SELECT COUNT(*) FROM rksv_receipts"
+    )
+    assert execute(format_1, "SELECT version FROM rksv_format") == [(1,)]
+    assert_sound("restored.db", "CAFE-1")

@@ -132,7 +132,7 @@ def _fault_of_storno(ledger: Ledger, entry: Entry, receipt: Parsed) -> str | Non
 
 def verify_store(store: Path, register_id: str | None, keys: Inputs, roots: Inputs) -> Report:
     """Also for a store that is too damaged to open as a ``Register``: the findings then say where."""
-    with closing(open_store(store)) as opened:
+    with closing(open_store(store, migrate=False)) as opened:
         ledger = Ledger(opened, register_id)
         report = verify_stored(ledger, keys, roots, clock=time.time)
         if report.valid:

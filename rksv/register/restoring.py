@@ -36,7 +36,7 @@ def restore(backup: Path, store: Path) -> dict[str, int]:
     """
     if not is_postgres(backup) and not is_postgres(store) and files.same_file(store_path(backup), store_path(store)):
         raise InputError(f"{printable(backup)} is the store itself, not a backup of it")
-    with closing(open_store(backup)) as source:
+    with closing(open_store(backup, migrate=False)) as source:
         if is_postgres(store):
             with closing(open_store(store, create=True)) as target:
                 _merge(source, target)

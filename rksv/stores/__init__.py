@@ -17,15 +17,16 @@ def is_postgres(location: Path) -> bool:
     return isinstance(location, str) and location.lower().startswith(("postgresql://", "postgres://"))
 
 
-def open_store(location: Path, *, create: bool = False) -> Store:
+def open_store(location: Path, *, create: bool = False, migrate: bool = True) -> Store:
+    """Without ``migrate``, a store of format 1 stays so and can only be read."""
     if is_postgres(location):
         from rksv.stores.postgres import PostgresStore
 
-        return PostgresStore(str(location), create)
+        return PostgresStore(str(location), create, migrate)
     path = store_path(location)
     from rksv.stores.sqlite import SqliteStore
 
-    return SqliteStore(path, create)
+    return SqliteStore(path, create, migrate)
 
 
 def store_path(location: Path) -> str:

@@ -163,22 +163,22 @@ class Store(ABC):
         self._check_writable()
         return nullcontext() if self._in_transaction() else Scope(partial(self._begin, whole_store), self._commit)
 
-    def _open(self, create: bool) -> None:
+    def _open(self, create: bool, migrate: bool) -> None:
         try:
-            self._prepare(create)
+            self._prepare(create, migrate)
         except BaseException:
             self.close()
             raise
 
     @guarded
-    def _prepare(self, create: bool) -> None:
+    def _prepare(self, create: bool, migrate: bool) -> None:
         """Check the format, and bring an empty or older store up to date."""
         current = len(schema.STEPS)
         version = self._version()
         if version == 0 and not create:
             raise StoreError(f"{self.name} is not an rksv store: it holds no registers")
         self._get_ready()
-        if version == 1 and not self._may_migrate():
+        if version == 1 and not (migrate and self._may_migrate()):
             self._was_format_1 = True
         elif version < current:
             with self.transaction(whole_store=True):

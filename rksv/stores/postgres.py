@@ -50,14 +50,14 @@ class PostgresStore(Store):
     dialect = "postgres"
     _turn_is_transaction = True
 
-    def __init__(self, url: str, create: bool) -> None:
+    def __init__(self, url: str, create: bool, migrate: bool) -> None:
         options = _parse(url)
         place = f"{options.get('host', 'localhost')}:{options.get('port', 5432)}"
         self.name = printable(f"the database {options.get('dbname', '')} at {place}")
         # What the URL leaves out, libpq takes from the environment.
         key = frozenset([*options.items(), *((name, os.environ[name]) for name in os.environ if name[:2] == "PG")])
         self._pool = self._join(key, lambda: Pool(options, self.name))
-        self._open(create)
+        self._open(create, migrate)
 
     def _lease(self) -> Lease | None:
         return getattr(self._pool.thread, "lease", None)

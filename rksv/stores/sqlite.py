@@ -43,7 +43,7 @@ def is_open_here(path: str) -> bool:
 class SqliteStore(Store):
     dialect = "sqlite"
 
-    def __init__(self, path: str, create: bool) -> None:
+    def __init__(self, path: str, create: bool, migrate: bool) -> None:
         self.name = printable(path)
         self.path = os.path.realpath(path)
         try:
@@ -60,7 +60,7 @@ class SqliteStore(Store):
                 f"cannot {'create' if create else 'open'} the store {self.name}: {files.reason(error)}"
             ) from None
         self._db = self._join(key, lambda: SqliteConnection(self.path, self.name, self._writable))
-        self._open(create)
+        self._open(create, migrate)
 
     def _create_file(self) -> None:
         log = self.path + "-wal"
