@@ -126,6 +126,8 @@ def read_row(
                 later.append((column, cell))
         except InputError as error:
             advice = f"; pass --skip-row {place} if it is no sale" if role in ("kind", "flag") and place else ""
+            if advice and role == "flag":
+                advice += f", or --ignore-column {quoted(column.name)} if that column does not give the kind"
             row.faults += (f"column {quoted(column.name)}: {error}{advice}",)
     row.key = row.number or row.reference or row.id
     if cents is not None:
@@ -226,7 +228,9 @@ def _read_net_and_tax(row: Row, cells: list[tuple[Column, str | Decimal]], notat
         try:
             by_rate.setdefault(column.rate, {})[column.role] = notation.number(cell)
         except InputError as error:
-            raise InputError(f"column {quoted(column.name)}: {error}") from None
+            name, is_only_checked = quoted(column.name), row.cents is not None and not column.rate
+            advice = f"; pass --ignore-column {name} if the amounts by rate are gross" if is_only_checked else ""
+            raise InputError(f"column {name}: {error}{advice}") from None
     overall = by_rate.pop("", None)
     cents = list(row.cents or NO_AMOUNTS)
     for rate, figures in by_rate.items():
@@ -246,4 +250,8 @@ def _read_net_and_tax(row: Row, cells: list[tuple[Column, str | Decimal]], notat
             for each, rate in zip(cents, RATE_OF_FIELD, strict=True)
             if rate != SPECIAL
         ]
-        items.check_net_and_tax(sum(cents), None if cents[FIELDS.index(SPECIAL)] else sum(taxes), overall)
+        try:
+            items.check_net_and_tax(sum(cents), None if cents[FIELDS.index(SPECIAL)] else sum(taxes), overall)
+        except InputError as error:
+            flags = " ".join(f"--ignore-column {quoted(column.name)}" for column, _ in cells if not column.rate)
+            raise InputError(f"{error} If they are gross, pass {flags}") from None

@@ -34,6 +34,9 @@ class Sales:
         #: Plain tuples are written and read several times faster than named ones.
         self._spool: Spool[tuple[Any, ...]] = Spool()
         self.with_number = self.with_reference = self.with_key = 0
+        #: How many are made of several rows, and the first of them.
+        self.joined = 0
+        self.first_joined: FileSale | None = None
         self._stornos_to_settle = False
         self.with_time = 0
         self._latest: datetime | None = None
@@ -45,6 +48,9 @@ class Sales:
             self.with_key += 1
             self.with_number += sale.number is not None
             self.with_reference += sale.reference is not None
+        if sale.last_place:
+            self.joined += 1
+            self.first_joined = self.first_joined or sale
         if sale.kind == "storno" and sum(sale.cents) > 0:
             self._stornos_to_settle = True
         if sale.time:

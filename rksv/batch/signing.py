@@ -17,7 +17,7 @@ from rksv.batch.history import History
 from rksv.batch.reading import read_sales
 from rksv.batch.totals import Totals
 from rksv.chain import rules
-from rksv.errors import InputError, RksvError
+from rksv.errors import ConflictError, InputError, RksvError
 from rksv.receipt.amounts import FIELDS, to_euros
 from rksv.receipt.lines import decode
 from rksv.receipt.model import Receipt
@@ -82,6 +82,9 @@ class Batch:
             yield f"Not signed, and holding no money: {', '.join(map(quoted, harmless))}."
         if file.sales.is_newest_first:
             yield "The file runs newest first, so it is signed from its end."
+        if (first := file.sales.first_joined) and not layout.has_items(file.columns):
+            sales = counted(file.sales.joined, "sale")
+            yield f"Rows are joined into {sales}, beginning with rows {first.place}-{first.last_place}."
         skipped, unit = file.findings.skipped, file.findings.unit.capitalize()
         for place, what in islice(skipped, _SHOWN if brief else None):
             yield f"{unit} {place} is not signed: {what}." if place else f"{what}."
@@ -110,8 +113,15 @@ class Batch:
         sales, done = iter(self._file.sales), 0
         for count, verdict in enumerate(self._verdicts()):
             if isinstance(verdict, InputError):
-                yield next(islice(sales, count - done, None)).place, str(verdict)
-                done = count + 1
+                sale, done = next(islice(sales, count - done, None)), count + 1
+                yield sale.place, f"{verdict}{self._advice_on_ids() if isinstance(verdict, ConflictError) else ''}"
+
+    def _advice_on_ids(self) -> str:
+        """An order's id is only taken to be a key."""
+        columns = {each.role: each.name for each in self._file.columns}
+        if "id" not in columns or columns.keys() & {"number", "reference"}:
+            return ""
+        return f"; if these ids begin anew each day, pass --ignore-column {quoted(columns['id'])}"
 
     def _check(self) -> None:
         if not self._checked and (problems := list(islice(self.problems(), _SHOWN))):

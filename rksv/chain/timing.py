@@ -54,7 +54,7 @@ def timing_of(order: Order, now: int, head: Head) -> Timing:
 def _too_long(time: str) -> ClockError:
     return ClockError(
         f"the time {time} is over three years after the last receipt. Set the clock."
-        " If it is right, first make a zero receipt with the option long_pause"
+        " If it is right, first make a zero receipt with long_pause=True or --long-pause"
     )
 
 

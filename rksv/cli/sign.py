@@ -261,7 +261,8 @@ def _sign_batch(batch: rksv.Batch, name: str, outage: OutagePolicy, output: _Out
     tell(f"{name}: {', '.join(f'{count:,} {what}' for what, count in tally.items()) or 'it holds no sales'}.")
     if batch.resumed:
         tell("This file was run before, so it was resumed. To sign its rows anew, pass --again.")
-    _show_totals(batch, tell)
+    if tally.keys() - {"already stored"}:
+        _show_totals(batch, tell)
 
 
 def _answer_lines(

@@ -261,3 +261,26 @@ def test_merged_cells_of_a_workbook_gather_a_receipt(cli):
     book.active.merge_cells("E2:E3")
     book.save("sales.xlsx")
     assert totals(cli("sign", "sales.xlsx", "--dry-run", "--json")) == "5.20 3.00"
+
+
+@pytest.mark.parametrize(
+    ("header", "cell"), [("MwSt", "20 %"), ("MwSt", "3,00"), ("USt", "inkl."), ("Netto", "nein"), ("Training", "Yoga")]
+)
+def test_a_column_beside_the_sums_that_is_not_what_its_header_says_names_its_flag(dry_run, header, cell):
+    text = f"Nr;20%;{header}|1;8,40;{cell}"
+    assert f"--ignore-column '{header}'" in dry_run(text, status=2).stderr
+    assert totals(dry_run(text, f"--ignore-column {header}")) == "8.40"
+
+
+@pytest.mark.parametrize("text", ["Nr;Netto 20%;USt 20%|1;sieben;1,40", "Nr;Netto 20%;USt 20%;10%|1;7,00;x;2,20"])
+def test_a_net_or_tax_that_is_turnover_is_never_to_be_ignored(dry_run, text):
+    assert "--ignore-column" not in dry_run(text, status=2).stderr
+
+
+def test_a_real_run_says_when_rows_of_sums_have_become_one_sale(cli):
+    Path("sales.csv").write_text("Referenz;Text;20%\nweb-1;Tee;3,00\n;Saft;4,00\n;Brot;2,50\nweb-2;Saft;1,10\n")
+    said = "Rows are joined into 1 sale, beginning with rows 2-4."
+    assert said in cli("sign", "sales.csv").output
+    again = cli("sign", "sales.csv").output
+    assert "2 already stored" in again
+    assert "Totals" not in again

@@ -140,3 +140,11 @@ def test_a_file_of_the_released_version_that_has_grown_without_times_is_refused(
     with pytest.raises(InputError, match="--skip-row"):
         run(register, f"Order ID;20%|{rows}")
     assert run(register, f"Order ID;20%|{rows}", skip_rows=old) == (1, 0)
+
+
+def test_order_ids_that_begin_anew_are_refused_with_the_flag_that_settles_it(register):
+    run(register, "Bestellnummer;20%|1;3,60|2;8,00")
+    next_day = "Bestellnummer;20%|1;3,60|2;4,20"
+    with pytest.raises(InputError, match=r"row 3: .* other amounts; .* pass --ignore-column 'Bestellnummer'"):
+        run(register, next_day)
+    assert run(register, next_day, ignore_columns=["Bestellnummer"]) == (2, 0)
