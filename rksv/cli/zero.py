@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from typing import Any
+from typing import Any, Literal
 
 import click
 
@@ -33,12 +33,7 @@ def _declines(question: str) -> bool:
 )
 @click.option("--reference", metavar="TEXT", help="Makes a retry safe.")
 @click.option("--at", metavar="TIME", help="Its time, for tests and replays.")
-@click.option(
-    "--outage",
-    type=click.Choice(["refuse", "force"]),
-    default="refuse",
-    help="force closes a register unsigned, if its unit is dead.",
-)
+@click.option("--force-outage", is_flag=True, help="Close a register without a signature, if its unit is dead.")
 @click.option("--long-pause", is_flag=True, help="Confirm that over three years have passed since the last receipt.")
 @register_options
 @json_option
@@ -46,7 +41,7 @@ def zero(
     kind: Any,
     reference: str | None,
     at: str | None,
-    outage: Any,
+    force_outage: bool,
     long_pause: bool,
     store: str,
     register_id: str | None,
@@ -56,6 +51,7 @@ def zero(
 
     A monthly one is the one that is due, or else closes the current month. December's is the annual one.
     """
+    outage: Literal["force", "refuse"] = "force" if force_outage else "refuse"
     with rksv.Register.open(store, register_id) as register:
         if kind == "closing" and _declines(
             f"Close the register {printable(register.id)} for good? It can never sell again"

@@ -110,6 +110,13 @@ def test_a_stored_receipt_is_shown_even_if_its_picture_cannot_be_written(cli):
     assert cli("sign", "-", "--json", "--qr-dir", "qr", input=SALE, status=2).lines[0]["number"] == "1"
 
 
+def test_only_a_closing_receipt_can_be_forced_unsigned(cli):
+    cli("init", "K")
+    cli("zero", "--force-outage", status=2)
+    (receipt,) = cli("zero", "--kind", "closing", "--force-outage", "--json").lines
+    assert (receipt["kind"], receipt["signed"]) == ("closing", False)
+
+
 def test_a_closed_register_refuses_a_file(cli):
     cli("init", "K")
     cli("zero", "--kind", "closing")
