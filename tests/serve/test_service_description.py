@@ -38,7 +38,8 @@ def test_the_committed_file_is_served_and_has_every_route_parameter_and_code(til
 
 
 def test_no_route_or_field_that_was_offered_has_vanished_and_no_request_needs_more():
-    offered = set((FIXTURES / "service-surface-1.txt").read_text("utf-8").splitlines())
+    record = (FIXTURES / "surface-0.2.0.txt").read_text("utf-8").splitlines()
+    offered = {fact for fact in record if fact.startswith("http ")}
     assert offered - set(http_facts(described())) == set()
     changed = described()
     schemas = changed["components"]["schemas"]
