@@ -8,7 +8,7 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
-from urllib.parse import unquote
+from urllib.parse import quote, unquote
 
 import pytest
 
@@ -140,7 +140,8 @@ def test_an_untrusted_tls_certificate_is_an_outage_in_a_sale_and_else_refused(ba
     service = backend(name, tls=True)
     create(service).close()
     service.requests.clear()
-    with Register.open("shop.db", signer=service.uri.replace(f"&ca={service.ca}", ""), secret=SECRET) as register:
+    untrusting = service.uri.replace(f"&ca={quote(service.ca)}", "")
+    with Register.open("shop.db", signer=untrusting, secret=SECRET) as register:
         with pytest.raises(RefusedError, match="TLS certificate"):
             register.check_signer()
         assert not register.sign(COFFEE).signed
