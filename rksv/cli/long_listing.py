@@ -34,8 +34,11 @@ class LongListing:
 
     def _print_oldest(self) -> None:
         text = "".join(self._pending[0].result())
-        self._pending.popleft()
+        # If the writing is interrupted, nothing may follow its half line.
+        later, self._pending = self._pending, deque()
+        later.popleft()
         write(text)
+        self._pending = later
 
     def close(self) -> None:
         try:

@@ -1,12 +1,13 @@
 """A long batch's JSON lines are made by a worker, and must be those that ``list`` gives."""
 
+from concurrent.futures import Future
 from pathlib import Path
 
 import pytest
 
 from rksv import StoreError
 from rksv._internal import workers
-from rksv.cli import sign
+from rksv.cli import long_listing, sign
 from rksv.receipt.model import Receipt
 from rksv.stores.ledger import Ledger
 
@@ -46,3 +47,18 @@ def test_what_was_stored_before_an_error_is_printed(cli, monkeypatch):
     monkeypatch.setattr(Ledger, "append", failing)
     printed = cli("sign", "sales.csv", "--json", status=4).lines
     assert printed and printed == cli("list", "--json").lines[1:]
+
+
+def test_nothing_follows_a_line_that_ctrl_c_has_cut_short(cli, monkeypatch):
+    written = []
+
+    def write(text):
+        written.append(text)
+        if len(written) == 1:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(long_listing, "write", write)
+    monkeypatch.setattr(Future, "done", lambda _: False)  # so that several turns are waiting
+    monkeypatch.setattr(long_listing, "_MAX_BEHIND", 2)
+    cli("sign", "sales.csv", "--json", status=130)
+    assert len(written) == 1
