@@ -37,7 +37,8 @@ def _fast_encoder() -> Callable[[str], list[bytes]]:
 
     def encode(code: str) -> list[bytes]:
         symbol = zxingcpp.create_barcode(code, zxingcpp.BarcodeFormat.QRCode, ec_level="M")
-        image = memoryview(zxingcpp.write_barcode_to_image(symbol, add_quiet_zones=False))  # type: ignore[arg-type]
+        drawn = zxingcpp.write_barcode_to_image(symbol, add_quiet_zones=False)
+        image = memoryview(drawn)  # type: ignore[arg-type, unused-ignore]
         width = (image.shape or (0,))[0]
         modules = image.tobytes().translate(to_modules)
         return [modules[start : start + width] for start in range(0, len(modules), width)]
