@@ -253,5 +253,7 @@ def _read_net_and_tax(row: Row, cells: list[tuple[Column, str | Decimal]], notat
         try:
             items.check_net_and_tax(sum(cents), None if cents[FIELDS.index(SPECIAL)] else sum(taxes), overall)
         except InputError as error:
+            if row.cents is None:  # these cells are all the turnover that the row has
+                raise
             flags = " ".join(f"--ignore-column {quoted(column.name)}" for column, _ in cells if not column.rate)
             raise InputError(f"{error} If they are gross, pass {flags}") from None

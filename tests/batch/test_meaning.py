@@ -272,7 +272,14 @@ def test_a_column_beside_the_sums_that_is_not_what_its_header_says_names_its_fla
     assert totals(dry_run(text, f"--ignore-column {header}")) == "8.40"
 
 
-@pytest.mark.parametrize("text", ["Nr;Netto 20%;USt 20%|1;sieben;1,40", "Nr;Netto 20%;USt 20%;10%|1;7,00;x;2,20"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Nr;Netto 20%;USt 20%|1;sieben;1,40",
+        "Nr;Netto 20%;USt 20%;10%|1;7,00;x;2,20",
+        "Nr;20%;Netto|1;8,40;7,00|2;;5,00",
+    ],
+)
 def test_a_net_or_tax_that_is_turnover_is_never_to_be_ignored(dry_run, text):
     assert "--ignore-column" not in dry_run(text, status=2).stderr
 
