@@ -2,7 +2,6 @@
 
 import importlib
 import json
-import shutil
 from pathlib import Path
 
 import pytest
@@ -10,7 +9,7 @@ import pytest
 import rksv
 from rksv import ChainState, Register, Sale
 from rksv.signers import open_signer
-from support import FIXTURES, forge, surface
+from support import FIXTURES, forge, formats, surface
 from support.checks import assert_sound
 from support.databases import execute
 
@@ -29,11 +28,7 @@ def test_nothing_that_was_released_has_vanished(record):
 
 @pytest.fixture
 def format_1(store):
-    if "://" in store:
-        execute(store, (FIXTURES / "store-format-1.sql").read_text("utf-8"))
-    else:
-        shutil.copy(FIXTURES / "store-format-1.db", store)
-    return store
+    return formats.load(store, 1)
 
 
 def test_a_store_of_format_1_opens_and_signs_on(format_1, clock):

@@ -110,11 +110,11 @@ class Batch:
         self._checked = sound
 
     def _refused(self) -> Iterator[tuple[int, str]]:
-        sales, done = iter(self._file.sales), 0
+        sales, done, advice = iter(self._file.sales), 0, self._advice_on_ids()
         for count, verdict in enumerate(self._verdicts()):
             if isinstance(verdict, InputError):
                 sale, done = next(islice(sales, count - done, None)), count + 1
-                yield sale.place, f"{verdict}{self._advice_on_ids() if isinstance(verdict, ConflictError) else ''}"
+                yield sale.place, f"{verdict}{advice if isinstance(verdict, ConflictError) else ''}"
 
     def _advice_on_ids(self) -> str:
         """An order's id is only taken to be a key."""

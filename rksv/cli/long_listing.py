@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections import deque
 from collections.abc import Sequence
 from concurrent.futures import Future
@@ -10,6 +9,7 @@ from typing import Any
 
 from rksv._internal.workers import Workers
 from rksv.cli.frame import write
+from rksv.cli.receipts import json_line
 from rksv.receipt.model import Receipt
 
 #: Turns that may wait to be printed. The worker needs a few to start.
@@ -17,7 +17,7 @@ _MAX_BEHIND = 8
 
 
 def json_lines(receipts: list[dict[str, Any]]) -> list[str]:
-    return [json.dumps(Receipt(**fields).to_dict()) + "\n" for fields in receipts]
+    return [json_line(Receipt(**fields)) for fields in receipts]
 
 
 class LongListing:

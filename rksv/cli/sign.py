@@ -50,14 +50,19 @@ class _Output(NamedTuple):
 
     @contextmanager
     def for_batch(self, sales: int) -> Iterator[_Output]:
-        from rksv._internal.workers import usable_cores
-        from rksv.cli.long_listing import LongListing
-
-        if not self.as_json or sales < _LONG_BATCH or usable_cores() == 1 or windows.is_terminal(sys.stdout):
+        if not (self.as_json and sales >= _LONG_BATCH and _can_list_on_another_core()):
             yield self
             return
+        from rksv.cli.long_listing import LongListing
+
         with closing(LongListing()) as listing:
             yield self._replace(long_listing=listing)
+
+
+def _can_list_on_another_core() -> bool:
+    from rksv._internal.workers import usable_cores
+
+    return usable_cores() > 1 and not windows.is_terminal(sys.stdout)
 
 
 def _roles(_: click.Context, __: click.Parameter, given: Sequence[str]) -> dict[str, str]:
