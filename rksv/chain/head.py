@@ -6,9 +6,10 @@ import json
 from typing import Literal, NamedTuple
 
 from rksv.chain.series import Series
+from rksv.chain.timing import Timing
 from rksv.receipt import codes
 from rksv.receipt.ids import ZERO_PREFIX, series_value
-from rksv.receipt.model import Entry, Outage
+from rksv.receipt.model import Entry, Kind, Outage
 from rksv.receipt.sale import SALE_KINDS
 
 CLOSE_A_MONTH = ("monthly", "annual")
@@ -64,27 +65,33 @@ class Head(NamedTuple):
         later = any(other > month and other[:4] == year for other in self.open_months)
         return "annual" if month.endswith("-12") or (year < time[:4] and not later) else "monthly"
 
-    def after(self, entry: Entry, clock: int) -> Head:
-        months, last_closed, month = self.open_months, self.last_closed_month, entry.time[:7]
-        if entry.kind in CLOSE_A_MONTH:
-            months, last_closed = tuple(each for each in months if each != entry.covers), entry.covers or ""
-        elif month not in months and (entry.kind in SALE_KINDS or month != last_closed):
+    def if_signed(self, kind: Kind, number: str, given: bool, covers: str | None, timing: Timing, total: int) -> Head:
+        """The head after such a receipt, but for the link. ``given`` says that the till chose the number."""
+        time, instant, clock = timing
+        months, last_closed, month = self.open_months, self.last_closed_month, time[:7]
+        if kind in CLOSE_A_MONTH:
+            months, last_closed = tuple(each for each in months if each != covers), covers or ""
+        elif month not in months and (kind in SALE_KINDS or month != last_closed):
             months += (month,)
-        number, next_zero = entry.number, self.next_zero
-        series = self.series.after(number, given=entry.numbered_by == "till")
+        next_number, first_far, last_far = self.series.after(number, given=given)
+        next_zero = self.next_zero
         if number.startswith(ZERO_PREFIX):
             next_zero = max(next_zero, series_value(number, ZERO_PREFIX) + 1)
-        link, instant = codes.link(entry.jws), max(entry.instant, self.instant)
-        outage, closed = self._outage_after(entry), entry.kind == "closing"
-        next_number, first_far, last_far = series
+        outage = self.outage._replace(overdue=True) if self.outage and kind != "collective" else None
         # Keywords would make this twice as slow, and a batch comes here for each receipt.
         return Head(
-            link, entry.position, int(entry.total), entry.time, instant, clock, next_number, next_zero,
-            months, last_closed, outage, closed, first_far, last_far,
+            "", self.position + 1, total, time, max(instant, self.instant), clock, next_number, next_zero,
+            months, last_closed, outage, kind == "closing", first_far, last_far,
         )  # fmt: skip
 
-    def _outage_after(self, entry: Entry) -> Outage | None:
-        if codes.is_signed(entry.jws):
-            return self.outage._replace(overdue=True) if self.outage and entry.kind != "collective" else None
-        outage = self.outage or Outage(entry.serial, entry.instant, entry.number, entry.time, "", "")
-        return outage._replace(last_number=entry.number, last_time=entry.time)
+    def linked(self, link: str) -> Head:
+        return Head._make((link, *self[1:]))
+
+    def after(self, entry: Entry, clock: int) -> Head:
+        timing, given = Timing(entry.time, entry.instant, clock), entry.numbered_by == "till"
+        head = self.if_signed(entry.kind, entry.number, given, entry.covers, timing, int(entry.total))
+        outage = head.outage
+        if not codes.is_signed(entry.jws):
+            outage = self.outage or Outage(entry.serial, entry.instant, entry.number, entry.time, "", "")
+            outage = outage._replace(last_number=entry.number, last_time=entry.time)
+        return head._replace(link=codes.link(entry.jws), position=entry.position, outage=outage)

@@ -6,7 +6,7 @@ import json
 import time
 from datetime import datetime
 
-from rksv.chain import rules, timing
+from rksv.chain import advancing, rules, timing
 from rksv.chain.head import Head
 from rksv.chain.rules import OutagePolicy, Setup, ZeroKind
 from rksv.errors import InputError
@@ -84,8 +84,8 @@ class ChainState:
     ) -> tuple[Receipt, ChainState]:
         instant = timing.check_clock(int(time.time())) if now is None else vienna.instants(vienna.to_time(now))[0]
         units = Units(Unit(self._identity, lambda: signer, owned=False))
-        entries, head = rules.advance(self._setup, self._head, order, units, instant, outage)
-        return rules.receipt_of(self._setup, entries), ChainState(self._setup, head, self._identity)
+        entries, head = advancing.advance(self._setup, self._head, order, units, instant, outage)
+        return advancing.receipt_of(self._setup, entries), ChainState(self._setup, head, self._identity)
 
     def __repr__(self) -> str:
         return f"<ChainState of {self._setup.register} after {self._head.position} receipts>"

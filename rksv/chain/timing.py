@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from rksv.chain.head import Head
 from rksv.errors import ClockError, InputError
 from rksv.receipt import vienna
 from rksv.receipt.sale import Order
+
+if TYPE_CHECKING:
+    from rksv.chain.head import Head
 
 MAX_STEP_BACK = 3600
 #: After a longer pause the first receipt must be given its time.

@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 from itertools import islice
 
 from rksv._internal import witnesses
-from rksv.chain import rules
+from rksv.chain import advancing, rules
+from rksv.chain.advancing import Draft
 from rksv.chain.head import Head
 from rksv.chain.retries import Earlier
 from rksv.chain.rules import OutagePolicy
@@ -17,11 +18,15 @@ from rksv.receipt.model import Entry, Receipt
 from rksv.receipt.sale import Order
 from rksv.register.clock import RegisterClock
 from rksv.register.signers import RegisterSigners
+from rksv.signers.units import Units
 from rksv.stores.contract import PAGE, CommitUnknown, TurnLost
 from rksv.stores.holding import guarded, start_deadline
 from rksv.stores.ledger import Ledger
 
 _TURN_SECONDS = 0.05
+#: So many orders are planned, and then signed in a row. Taking turns, each job would drive the other out of the
+#: processor's caches.
+_RUN = 100
 
 
 @dataclass
@@ -101,27 +106,69 @@ class Booking:
         units = self._signers.units(roles)
         earlier = Earlier(ledger.sharing_a_key(orders))
         end = time.monotonic() + _TURN_SECONDS
-        for order in orders:
-            try:
-                if found := earlier.match(order):
-                    before = [] if found.position > turn.before.position else ledger.made_before(found)
-                    turn.receipts.append(rules.receipt_of(setup, [*before, found], replayed=True))
+        try:
+            while (done := len(turn.receipts)) < len(orders) and not turn.failure:
+                if found := earlier.match(orders[done]):
+                    turn.receipts.append(advancing.receipt_of(setup, self._made_with(found, turn), replayed=True))
                     continue
-                if order is rules.WHAT_IS_DUE and not rules.is_anything_due(head, self.now()):
-                    continue
-                made, after = rules.advance(setup, head, order, units, self.now(), outage)
-                self._clock.check(turn.heard, head.instant)
-            except RksvError as error:
-                turn.failure = error
-                break
-            head = after
-            turn.entries += made
-            earlier.add(made[-1])
-            turn.receipts.append(rules.receipt_of(setup, made))
-            if time.monotonic() > end:
-                break
+                now = self.now()
+                if orders[done] is rules.WHAT_IS_DUE and not advancing.is_anything_due(head, now):
+                    break
+                # In an outage the next receipt is likely to be unsigned too, and would undo the plans behind it.
+                plans = self._plans(head, orders[done : done + (1 if head.outage else _RUN)], earlier, now)
+                made, after, turn.failure = self._sign_run(head, plans, units, outage, end)
+                if made:
+                    self._clock.check(turn.heard, head.instant)
+                head = after
+                for entries in made:
+                    turn.entries += entries
+                    earlier.add(entries[-1])
+                    turn.receipts.append(advancing.receipt_of(setup, entries))
+                if time.monotonic() > end:
+                    break
+        except RksvError as error:
+            turn.failure = error
         turn.head = head
         units.save_health()
+
+    def _made_with(self, entry: Entry, turn: _Turn) -> list[Entry]:
+        """The zero receipts that its call made first, and itself. Those of this turn are not stored yet."""
+        if not turn.entries or (at := entry.position - turn.entries[0].position) < 0:
+            return [*self.ledger.made_before(entry), entry]
+        return turn.entries[at - (entry.preceded or 0) : at + 1]
+
+    def _plans(self, head: Head, orders: Sequence[Order], earlier: Earlier[Entry], now: int) -> list[list[Draft]]:
+        """For the first order and those behind it, up to one that is refused or may be a retry."""
+        plans: list[list[Draft]] = []
+        keys: set[str | None] = set()
+        for order in orders:
+            try:
+                if plans and (earlier.match(order) or keys & {order.number, order.reference, order.cancels} - {None}):
+                    break
+                drafts = advancing.plan(self.ledger.setup, head, order, now)
+            except RksvError:
+                if plans:
+                    break  # it is the first of the next run
+                raise
+            plans.append(drafts)
+            keys.update((drafts[-1].number, order.reference, order.cancels))
+            head = drafts[-1].head
+        return plans
+
+    def _sign_run(
+        self, head: Head, plans: list[list[Draft]], units: Units, outage: OutagePolicy, end: float
+    ) -> tuple[list[list[Entry]], Head, RksvError | None]:
+        """Each order's receipts, the head after them, and the error that has cut the run short."""
+        setup, made = self.ledger.setup, list[list[Entry]]()
+        for drafts in plans:
+            try:
+                entries, head = advancing.sign(setup, head, drafts, units, outage)
+            except RksvError as error:
+                return made, head, error
+            made.append(entries)
+            if head.outage or time.monotonic() > end:
+                break
+        return made, head, None
 
     def _store_late(self, turn: _Turn) -> bool:
         """The server ends a turn whose signer is very slow. Its receipts still fit if nobody has sold since."""

@@ -6,7 +6,7 @@ from contextlib import ExitStack, closing
 
 from rksv._internal import witnesses
 from rksv._internal.files import Path
-from rksv.chain import rules
+from rksv.chain import advancing, rules
 from rksv.chain.rules import Setup
 from rksv.duties.cards import CARD_TOPIC
 from rksv.receipt.sale import Order
@@ -24,7 +24,7 @@ from rksv.stores.ledger import Ledger, Roles
 def create(location: Path, setup: Setup, order: Order, new: NewUnit, clock: RegisterClock) -> Ledger:
     """The start receipt is signed first, so that a failing signer leaves no store behind."""
     heard, now = witnesses.listen(), clock.now()
-    entries, head = rules.advance(setup, setup.empty_head(), order, Units(new.unit), now, "refuse")
+    entries, head = advancing.advance(setup, setup.empty_head(), order, Units(new.unit), now, "refuse")
     clock.check(heard, 0)
     with ExitStack() as on_failure:
         store = on_failure.enter_context(closing(open_store(location, create=True)))

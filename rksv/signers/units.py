@@ -200,14 +200,19 @@ class Units:
         self._record = record or HealthRecord()
         #: Those that are asked during their pause because they have passed a probe.
         self._probed: set[Unit] = set()
+        #: All were ready for the last signature, which ended no failure. Health is read once for a turn.
+        self._are_ready = False
 
     def signed(self, body: str, link: str, insist: bool) -> tuple[str, str]:
         """With ``insist`` a unit is asked even during its pause, as there is no outage receipt to give."""
         errors: dict[Unit, RksvError] = {}
-        for unit in self._in_order(insist, errors):
+        in_order = self.units if self._are_ready else self._in_order(insist, errors)
+        self._are_ready = False
+        for unit in in_order:
             data = unit.signing_input(body, link)
             answer = self._ask(unit, data.encode())
             if isinstance(answer, bytes):
+                self._are_ready = not (errors or self._probed or unit.failure)
                 errors.pop(unit, None)
                 self._warn(errors)
                 return unit.identity.serial, f"{data}.{codes.b64url(answer)}"
