@@ -9,6 +9,7 @@ import re
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import IO, BinaryIO, TextIO
 
 from rksv._internal.text import printable
@@ -107,7 +108,7 @@ def as_text(file: BinaryIO, path: Path) -> Iterator[TextIO]:
 
 
 def lines(file: TextIO, name: str) -> Iterator[str]:
-    for number, line in enumerate(iter(lambda: file.readline(MAX_LINE + 1), ""), 1):
+    for number, line in enumerate(iter(partial(file.readline, MAX_LINE + 1), ""), 1):
         if len(line) > MAX_LINE:
             raise InputError(f"{name}: line {number} is longer than {MAX_LINE >> 20} MiB")
         yield line

@@ -253,6 +253,8 @@ class History:
     def _doubt_leading_zeros(self, column: Key) -> None:
         """A spreadsheet drops them, and the same sales would be signed once more."""
         widths = self._ledger.store.padded_widths(self._ledger.slot, column)
+        if not (widths or self._file.sales.has_padded_keys):
+            return
         digits = ((key, sale.place) for sale in self._file.sales if (key := getattr(sale, column) or "").isdigit())
         for page in _pages(each for each in digits if widths or each[0][0] == "0"):
             stored = {getattr(each, column) for each in self._ledger.find(column, [key for key, _ in page])}

@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from datetime import datetime
 from decimal import Decimal
-from functools import reduce
+from functools import lru_cache, reduce
 
 from rksv._internal.text import quoted
 from rksv.batch import items, words
@@ -22,6 +22,8 @@ from rksv.receipt.taxes import RATE_OF_FIELD, SPECIAL
 
 _MAX_KNOWN_ITEMS = 2000
 _ROUNDED = re.compile(r"[0-9][.,][0-9]+E\+[0-9]+")
+#: The commonest of the roles whose cells make sense only together.
+_OF_AN_ITEM = {"quantity", "price", "amount", "rate"}
 #: Stands for an item's text where the table has none. Such a line is counted, but not stored.
 NO_TEXT = "?"
 
@@ -80,6 +82,17 @@ def identifier(cell: str | Decimal) -> str:
     return text[:-2] if text.endswith(".0") and text[:-2].isdigit() else text
 
 
+# The rows of one receipt repeat its keys.
+@lru_cache(maxsize=4)
+def _number(text: str) -> str:
+    return ids.check_number(identifier(text))
+
+
+@lru_cache(maxsize=4)
+def _reference(text: str) -> str:
+    return ids.check_reference(identifier(text))
+
+
 def read_row(
     place: int,
     columns: Sequence[Column],
@@ -98,14 +111,16 @@ def read_row(
             continue
         role = column.role
         try:
-            if role == "gross":
+            if role in _OF_AN_ITEM:
+                later.append((column, cell))
+            elif role == "gross":
                 amount = notation.cents(cell)
                 cents = cents or [0, 0, 0, 0, 0]
                 cents[column.field] += amount
             elif role == "reference":
-                row.reference = ids.check_reference(identifier(cell))
+                row.reference = _reference(str(cell))
             elif role == "number":
-                row.number = ids.check_number(identifier(cell))
+                row.number = _number(str(cell))
             elif role == "kind" or role == "flag":
                 row.kind = _kind(column, str(cell), row.kind)
             elif role == "text":
@@ -119,7 +134,7 @@ def read_row(
             elif role == "date":
                 when.insert(0, (column, cell))
             elif role == "id":
-                row.id = ids.check_reference(identifier(cell))
+                row.id = _reference(str(cell))
             elif role == "total":
                 row.totals += ((column, notation.cents(cell)),)
             else:

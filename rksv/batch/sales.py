@@ -34,6 +34,10 @@ class Sales:
         #: Plain tuples are written and read several times faster than named ones.
         self._spool: Spool[tuple[Any, ...]] = Spool()
         self.with_number = self.with_reference = self.with_key = 0
+        #: Whether a number or reference begins with a zero.
+        self.has_padded_keys = False
+        #: The last number and reference, as long as each has been greater than the one before, so that none repeats.
+        self._rising: list[tuple[int, str]] | None = [(0, ""), (0, "")]
         #: How many are made of several rows, and the first of them.
         self.joined = 0
         self.first_joined: FileSale | None = None
@@ -48,6 +52,7 @@ class Sales:
             self.with_key += 1
             self.with_number += sale.number is not None
             self.with_reference += sale.reference is not None
+            self._watch_keys(sale)
         if sale.last_place:
             self.joined += 1
             self.first_joined = self.first_joined or sale
@@ -60,6 +65,17 @@ class Sales:
                 if before and now:
                     self._steps.add("back" if max(now) < min(before) else "forward" if min(now) > max(before) else "")
             self._latest = sale.time
+
+    def _watch_keys(self, sale: FileSale) -> None:
+        for at, key in enumerate((sale.number, sale.reference)):
+            if not key:
+                continue
+            if key[0] == "0":
+                self.has_padded_keys, key = True, without_zeros(key)
+            if self._rising and (rank := (len(key), key)) > self._rising[at]:
+                self._rising[at] = rank
+            else:
+                self._rising = None
 
     @property
     def is_newest_first(self) -> bool:
@@ -78,7 +94,7 @@ class Sales:
     def finish(self) -> None:
         if self._stornos_to_settle:
             self._settle_stornos()
-        if self.with_key > 1:
+        if not self._rising:
             try:
                 self._refuse_repeated_keys()
             except sqlite3.Error as error:

@@ -228,11 +228,17 @@ def encode(lines: Iterable[Line]) -> tuple[str, Cents]:
             raise InputError(f"line {place}: expected a Line, not {type(line).__name__}")
         if place > MAX_LINES:
             raise InputError(f"a sale has at most {MAX_LINES:,} lines")
-        rows.append(values := line._values)  # noqa: SLF001
+        rows.append(_stored(values := line._values))  # noqa: SLF001
         cents[_FIELD_OF_RATE[values.rate]] += values.cents
     if not rows:
         raise InputError("a sale needs at least one line")
-    return _to_json(rows), tuple(cents)
+    return f"[{','.join(rows)}]", tuple(cents)
+
+
+@lru_cache(maxsize=2048)
+def _stored(values: _Values) -> str:
+    """A shop sells the same things over and over."""
+    return _to_json(values)
 
 
 def decode(stored: str | None) -> tuple[Line, ...]:

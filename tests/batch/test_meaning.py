@@ -76,6 +76,8 @@ def test_what_is_certain_is_signed(dry_run, text, sales):
         ("Nr;20%|1;1,00|2;2,00|;7,00", "row 4: it lacks the number", "--confirm-row 4", "1.00 2.00 7.00"),
         ("Nr;20%|1;1,00|2;2,00|Summe;4,00", "one may be missing", "--skip-row 4", "1.00 2.00"),
         ("Nr;20%|1;1,00|2;2,00|1;1,00", "row 4: it repeats the number '1' of row 2", "--skip-row 4", "1.00 2.00"),
+        ("Nr;20%|7;1,00|8;2,00|007;4,00", "row 4: it repeats the number '7' of row 2", "--skip-row 4", "1.00 2.00"),
+        ("Nr;Ref;20%|1;a1;1,00|2;b2;2,00|3;a1;4,00", "repeats the reference 'a1'", "--skip-row 4", "1.00 2.00"),
         ("Text;20%;10%|Menü;2,00;2,20|Ende;2,00;2,20", "row 3: it is the sum", "--skip-row 3", "4.20"),
         (
             "Nr;Text;Satz;Betrag|1;Bon 1;20;5,00|;Saft;20;2,00|;Tee;20;3,00",
