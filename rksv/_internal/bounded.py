@@ -2,13 +2,30 @@
 
 from __future__ import annotations
 
+import os
 import threading
 from collections.abc import Callable
-from typing import TypeVar
+from contextlib import suppress
+from queue import Empty, SimpleQueue
+from typing import NamedTuple, TypeVar
 
 from rksv.errors import InputError
 
 T = TypeVar("T")
+#: Seconds that a thread stays for another call. Starting one costs a tenth of a request on the same network.
+_LINGER = 1.0
+
+
+class _Job(NamedTuple):
+    run: Callable[[], None]
+    thread_name: str
+    done: SimpleQueue[None]
+
+
+#: The inboxes of the threads that have nothing to do.
+_idle: list[SimpleQueue[_Job]] = []
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_idle.clear)
 
 
 class Overdue(Exception):
@@ -33,11 +50,40 @@ def within(seconds: float, work: Callable[[], T], thread_name: str) -> T:
             errors.append(error)
 
     if seconds > 0:
-        worker = threading.Thread(target=run, name=thread_name, daemon=True)
-        worker.start()
-        worker.join(seconds)
+        job = _Job(run, thread_name, SimpleQueue())
+        _hand_over(job)
+        with suppress(Empty):
+            job.done.get(timeout=seconds)
     if errors:
         raise errors.pop()
     if not results:
         raise Overdue
     return results[0]
+
+
+def _hand_over(job: _Job) -> None:
+    try:
+        _idle.pop().put(job)
+    except IndexError:
+        inbox: SimpleQueue[_Job] = SimpleQueue()
+        inbox.put(job)
+        threading.Thread(target=_serve, args=(inbox,), name=job.thread_name, daemon=True).start()
+
+
+def _serve(inbox: SimpleQueue[_Job]) -> None:
+    while True:
+        try:
+            _do(inbox.get(timeout=_LINGER), inbox)
+        except Empty:
+            with suppress(ValueError):  # it has just been picked, and its job is on the way
+                _idle.remove(inbox)
+                return
+
+
+def _do(job: _Job, inbox: SimpleQueue[_Job]) -> None:
+    thread = threading.current_thread()
+    thread.name = job.thread_name
+    job.run()
+    thread.name = "rksv-idle"
+    _idle.append(inbox)
+    job.done.put(None)

@@ -50,6 +50,10 @@ class Connections(requests.adapters.HTTPAdapter):
     def cert_verify(self, conn: Any, url: Any, verify: Any, cert: Any) -> None:
         """The context has its roots already."""
 
+    def build_response(self, req: Any, resp: Any) -> Any:
+        """urllib3's own, since cookies and encodings are not wanted."""
+        return resp
+
     def proxy_manager_for(self, proxy: str, **options: Any) -> Any:
         if proxy.lower().startswith("https:"):
             options["proxy_ssl_context"] = context = tls.default_context()

@@ -17,7 +17,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from datetime import timezone
 from email.utils import parsedate_to_datetime
-from typing import NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple
 from urllib.parse import quote, urlsplit
 
 import requests
@@ -78,6 +79,7 @@ def _cause_of(error: BaseException) -> BaseException | None:
     return error.__cause__ or error.__context__ or next(wrapped, None)
 
 
+@lru_cache(maxsize=1)
 def _instant(date: str) -> float | None:
     """An HTTP date in seconds since 1970, or None if it is malformed."""
     try:
@@ -148,7 +150,7 @@ class Transport:
         repeatable: bool = True,
     ) -> Answer:
         """Send one request. One that must not arrive twice goes on a new connection and is never resent."""
-        if _is_ambiguous(self._proxy_address):
+        if self._proxy_address and _is_ambiguous(self._proxy_address):
             raise self._proxy_failure(_UNUSABLE)
         prepared = requests.PreparedRequest()
         prepared.method, prepared.url, prepared.body = method, self.origin + path, body
@@ -192,7 +194,7 @@ class Transport:
     ) -> tuple[Answer, str]:
         """The answer, and its ``Date``."""
 
-        def send() -> requests.Response:
+        def send() -> Any:
             return connections.send(prepared, True, wait, True, None, self._proxies)
 
         opened = connections.opened
@@ -204,13 +206,14 @@ class Transport:
             # The server had closed the kept-alive connection, which is no outage.
             response = send()
         body = bytearray()
-        for part in response.raw.stream(2**16, decode_content=False):
+        for part in response.stream(2**16, decode_content=False):
             body += part
             if len(body) > MAX_ANSWER:
                 response.close()
+                response.release_conn()
                 raise UnavailableError(f"{self.name} sent an answer of more than {MAX_ANSWER >> 20} MiB")
-        response.raw.release_conn()
-        return Answer(response.status_code, bytes(body)), response.headers.get("Date", "")
+        response.release_conn()
+        return Answer(response.status, bytes(body)), response.headers.get("Date", "")
 
     def _late(self, seconds: float) -> UnavailableError:
         return UnavailableError(f"{self.name} did not answer within {seconds:g} s")

@@ -6,7 +6,6 @@ import errno
 import os
 import struct
 import sys
-import threading
 
 _TAKEN = (errno.EAGAIN, errno.EACCES, errno.EDEADLK)
 
@@ -18,7 +17,6 @@ class File:
 
     def __init__(self, path: str) -> None:
         self._file = open(path, "r+b", 0)  # noqa: SIM115
-        self._seeking = threading.RLock()
 
     def _set(self, offset: int, taken: bool) -> None:
         raise NotImplementedError
@@ -51,9 +49,7 @@ class File:
         return False
 
     def read(self, offset: int, length: int) -> bytes:
-        with self._seeking:
-            self._file.seek(offset)
-            return self._file.read(length)
+        raise NotImplementedError
 
     def stat(self) -> os.stat_result:
         return os.fstat(self._file.fileno())
@@ -65,12 +61,20 @@ class File:
 if sys.platform == "win32":
     import ctypes
     import msvcrt
+    import threading
     from ctypes.wintypes import DWORD, HANDLE
 
     _kernel = ctypes.WinDLL("kernel32", use_last_error=True)
 
     class LockableFile(File):
         """``msvcrt.locking`` does not say under Wine why it failed, so the system is asked directly."""
+
+        _seeking = threading.RLock()
+
+        def read(self, offset: int, length: int) -> bytes:
+            with self._seeking:
+                self._file.seek(offset)
+                return self._file.read(length)
 
         def _set(self, offset: int, taken: bool) -> None:
             call = _kernel.LockFile if taken else _kernel.UnlockFile
@@ -82,10 +86,13 @@ else:
     import fcntl
 
     class PosixFile(File):
+        def read(self, offset: int, length: int) -> bytes:
+            return os.pread(self._file.fileno(), length, offset)
+
         def _set(self, offset: int, taken: bool) -> None:
             fcntl.lockf(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB if taken else fcntl.LOCK_UN, 1, offset)
 
-    class LinuxFile(File):
+    class LinuxFile(PosixFile):
         """These locks belong to the open file. POSIX's own all end when the process closes any handle on it."""
 
         CAN_SHARE = True

@@ -11,6 +11,7 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing, suppress
+from functools import partial
 from typing import Any, TypeVar
 
 from rksv._internal import files
@@ -104,7 +105,7 @@ class SqliteConnection(Shared):
     def execute(self, sql: str, parameters: Sequence[object] = ()) -> list[Any]:
         self._take()
         rows: list[Any] = []
-        wait_for(lambda: self._call(self._attempt, sql, parameters, rows))
+        wait_for(partial(self._call, self._attempt, sql, parameters, rows))
         return rows
 
     def execute_many(self, sql: str, rows: Iterable[Sequence[object]]) -> None:
