@@ -19,7 +19,7 @@ from rksv.dep.parser import Parsed, form_of, parse_any
 from rksv.errors import InputError
 from rksv.receipt import codes, counter
 from rksv.receipt.amounts import FIELDS, to_euros
-from rksv.receipt.identity import load_key, verifies
+from rksv.receipt.ecdsa import load_key, verifies
 
 _PICTURES = (b"\x89PNG", b"\xff\xd8\xff", b"GIF8", b"BM", b"II*\0", b"MM\0*", b"RIFF")
 

@@ -12,7 +12,7 @@ from itertools import chain, islice
 from typing import TypeVar
 
 from rksv._internal.workers import Workers, usable_cores
-from rksv.receipt.identity import der_signature, load_key, verifies_digest
+from rksv.receipt.ecdsa import der_signature, load_key, verifies_digest
 
 T = TypeVar("T")
 #: Candidate public keys, the signed text and the signature. That has 64 bytes, or there are no keys.

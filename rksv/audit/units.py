@@ -16,7 +16,8 @@ from rksv.audit.overview import Unit
 from rksv.audit.signatures import INVALID, UNCHECKED, Job, check, check_all
 from rksv.dep.parser import Parsed
 from rksv.receipt import codes
-from rksv.receipt.identity import CLOSED_SYSTEM, load_key, verifies
+from rksv.receipt.ecdsa import load_key, verifies
+from rksv.receipt.identity import CLOSED_SYSTEM
 
 _BATCH = 500
 _CARD_STATUS = b"\x90\0"

@@ -6,14 +6,11 @@ import base64
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from hashlib import sha256
 from typing import Any
 
 from cryptography import x509
-from cryptography.exceptions import InvalidSignature
-from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec
-from cryptography.hazmat.primitives.asymmetric.utils import Prehashed, decode_dss_signature, encode_dss_signature
 
 from rksv._internal.pem import UNREADABLE
 from rksv._internal.text import quoted
@@ -25,8 +22,6 @@ TEST_PROVIDER = "AT100"
 SOFTWARE_ISSUER = "rksv software key"
 SIMULATOR_ISSUER = "rksv simulator"
 RKSV_OID = "1.2.40.0.10.1.11.1"  # Z 16
-#: Hashing with hashlib first is a little faster.
-ES256_OF_DIGEST = ec.ECDSA(Prehashed(hashes.SHA256()))
 #: Such as a-sign-Premium-Test-Sig-02. Certificates from A-Trust's test system say AT1, as real ones do.
 _ATRUST_TEST_ISSUER = re.compile(r"a[-. ]?(?:sign|trust)\b.*\btest\b", re.IGNORECASE)
 KEY_ID = re.compile(r"(?:U:[A-Z0-9]{1,14}|S:[0-9]{9}|G:[0-9]{13})-[A-Za-z0-9]+")
@@ -117,40 +112,12 @@ def _p256_der(key: object) -> bytes:
     return public_der(p256)
 
 
-def load_key(der: bytes) -> ec.EllipticCurvePublicKey:
-    key = serialization.load_der_public_key(der)
-    assert isinstance(key, ec.EllipticCurvePublicKey)
-    return key
-
-
 def has_rksv_oid(certificate: bytes) -> bool:
     try:
         extensions = x509.load_der_x509_certificate(certificate).extensions
     except UNREADABLE:
         return False
     return any(extension.oid.dotted_string == RKSV_OID for extension in extensions)
-
-
-def verifies(key: ec.EllipticCurvePublicKey, data: bytes, signature: bytes) -> bool:
-    """Whether ``signature``, 64 bytes r‖s, is the key's signature over ``data``."""
-    return len(signature) == 64 and verifies_digest(key, sha256(data).digest(), der_signature(signature))
-
-
-def verifies_digest(key: ec.EllipticCurvePublicKey, digest: bytes, der: bytes) -> bool:
-    try:
-        key.verify(der, digest, ES256_OF_DIGEST)
-    except InvalidSignature:
-        return False
-    return True
-
-
-def der_signature(raw: bytes) -> bytes:
-    return encode_dss_signature(int.from_bytes(raw[:32], "big"), int.from_bytes(raw[32:], "big"))
-
-
-def raw_signature(der: bytes) -> bytes:
-    r, s = decode_dss_signature(der)
-    return r.to_bytes(32, "big") + s.to_bytes(32, "big")
 
 
 def identity_to_json(identity: Identity) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from urllib.parse import urlencode
 from rksv._internal.transport import Answer
 from rksv.errors import InputError, RefusedError, UnavailableError
 from rksv.receipt.codes import b64
-from rksv.receipt.identity import raw_signature
+from rksv.receipt.ecdsa import raw_signature
 from rksv.signers import csc_oauth
 from rksv.signers.csc_oauth import OAuth as OAuth
 from rksv.signers.csc_oauth import Token as Token

@@ -13,15 +13,8 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from rksv._internal import files, pem
 from rksv._internal.text import printable
 from rksv.errors import InputError
-from rksv.receipt.identity import (
-    ES256_OF_DIGEST,
-    SOFTWARE_ISSUER,
-    TEST_PROVIDER,
-    Identity,
-    as_p256,
-    public_der,
-    raw_signature,
-)
+from rksv.receipt.ecdsa import ES256_OF_DIGEST, raw_signature
+from rksv.receipt.identity import SOFTWARE_ISSUER, TEST_PROVIDER, Identity, as_p256, public_der
 from rksv.signers.contract import Standing
 from rksv.signers.uri import SignerURI
 

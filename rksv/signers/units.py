@@ -11,16 +11,8 @@ from contextlib import AbstractContextManager, nullcontext
 from rksv._internal.text import clipped
 from rksv.errors import CredentialsError, InputError, RefusedError, RksvError, UnavailableError
 from rksv.receipt import codes
-from rksv.receipt.identity import (
-    CLOSED_SYSTEM,
-    RKSV_OID,
-    Identity,
-    check_identity,
-    has_rksv_oid,
-    is_test,
-    load_key,
-    verifies,
-)
+from rksv.receipt.ecdsa import load_key, verifies
+from rksv.receipt.identity import CLOSED_SYSTEM, RKSV_OID, Identity, check_identity, has_rksv_oid, is_test
 from rksv.signers.card_generations import OnCard
 from rksv.signers.contract import (
     SecretRefusedError,
