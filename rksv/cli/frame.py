@@ -22,6 +22,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 INVALID, BAD_INPUT, SERVICE, STORE = 1, 2, 3, 4
 _INTERRUPTED, _OUTPUT_CLOSED = 130, 141
+#: Linux puts this much into a pipe whole or not at all.
+_PIECE = 4096
 DAY = click.DateTime(["%Y-%m-%d", "%d.%m.%Y"])
 TEST_KEY = "this register signs with a test key. It is no legal till: use it for trials only"
 
@@ -58,9 +60,14 @@ class OutputClosed(Exception):
 
 
 def write(text: str) -> None:
+    """In pieces of whole lines, so that a signal leaves no half line in a pipe."""
+    start = 0
     try:
-        sys.stdout.write(text)
-        sys.stdout.flush()
+        while start < len(text):
+            end = text.rfind("\n", start, start + _PIECE) + 1 or text.find("\n", start) + 1 or len(text)
+            sys.stdout.write(text[start:end])
+            sys.stdout.flush()
+            start = end
     except OSError as error:
         raise OutputClosed(error) from None
 
