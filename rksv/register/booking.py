@@ -26,7 +26,7 @@ from rksv.stores.ledger import Ledger
 _TURN_SECONDS = 0.05
 #: So many orders are planned, and then signed in a row. Taking turns, each job would drive the other out of the
 #: processor's caches.
-_RUN = 100
+_RUN = 50
 
 
 @dataclass

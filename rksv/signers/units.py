@@ -205,8 +205,9 @@ class Units:
             answer = self._ask(unit, data.encode())
             if isinstance(answer, bytes):
                 self._are_ready = not (errors or self._probed or unit.failure)
-                errors.pop(unit, None)
-                self._warn(errors)
+                if errors:
+                    errors.pop(unit, None)
+                    self._warn(errors)
                 return unit.identity.serial, f"{data}.{codes.b64url(answer)}"
             errors[unit] = answer
         # The signer's trouble decides. Whatever ails a standby, a register with one does no worse than without.
