@@ -68,4 +68,4 @@ def test_the_benchmark_runs():
     jobs = ("bulk", "bulk_profile", "single", "online", "images", "lines")
     lines = call(sys.executable, ROOT / "scripts" / "benchmark", "--quick", *jobs).splitlines()
     first_words = " ".join(line.split()[0] for line in lines[1:])
-    assert first_words == "sign sign verify, sums, three bare one one sign sign five the the"
+    assert first_words == "sign sign verify, sums, three verify, bare one one sign sign five the the"
