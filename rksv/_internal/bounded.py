@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 from rksv.errors import InputError
 
 T = TypeVar("T")
-#: Seconds that a thread stays for another call. Starting one costs a tenth of a request on the same network.
+#: Seconds that a thread stays for another call. Starting one costs a tenth of a request on loopback.
 _LINGER = 1.0
 
 

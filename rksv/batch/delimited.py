@@ -22,19 +22,11 @@ _DELIMITERS = ";\t,|"
 _INVISIBLE = " \t\r\n\xa0\u202f\u2009\u200b\ufeff\x1a"
 
 
-def clean(text: str) -> Cell:
-    return cleaned([text])[0]
-
-
-def cleaned(cells: list[str]) -> list[Cell]:
-    return [
-        (_unwrapped(text) if text[0] in "='" else text) if (text := cell.strip(_INVISIBLE)) else None for cell in cells
-    ]
-
-
-def _unwrapped(text: str) -> str | None:
-    """These are how spreadsheets are told to keep a value as text."""
-    return (text[2:-1] if text.startswith('="') and text.endswith('"') else re.sub(r"^'(?=[-+0-9])", "", text)) or None
+def clean(text: str) -> str | None:
+    text = text.strip(_INVISIBLE)
+    if text[:1] in "='":  # how spreadsheets are told to keep a value as text
+        text = text[2:-1] if text.startswith('="') and text.endswith('"') else re.sub(r"^'(?=[-+0-9])", "", text)
+    return text or None
 
 
 def _lines(file: TextIO, name: str) -> Iterator[str]:
@@ -56,7 +48,7 @@ def delimiter_of(file: TextIO, name: str, choices: Choices) -> str:
         for delimiter in _DELIMITERS:
             with suppress(csv.Error):
                 cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-                if score := header_score(cleaned(cells), choices):
+                if score := header_score(list(map(clean, cells)), choices):
                     scores[delimiter] = score
         if scores:
             return max(scores, key=scores.__getitem__)
@@ -78,7 +70,7 @@ def rows(file: TextIO, name: str, delimiter: str) -> Iterator[tuple[int, list[Ce
         for cells in reader:
             if ended:  # the reader ran off the end inside a cell, and would have swallowed the rows below
                 raise InputError(f"{name}, row {line}: a quotation mark is never closed")
-            yield line, cleaned(cells)
+            yield line, [clean(cell) if cell else None for cell in cells]
             line = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{name}, row {line}: {clipped(error)}; is a quotation mark never closed?") from None

@@ -22,8 +22,6 @@ from rksv.receipt.taxes import RATE_OF_FIELD, SPECIAL
 
 _MAX_KNOWN_ITEMS = 2000
 _ROUNDED = re.compile(r"[0-9][.,][0-9]+E\+[0-9]+")
-#: The commonest of the roles whose cells make sense only together.
-_OF_AN_ITEM = {"quantity", "price", "amount", "rate"}
 #: Stands for an item's text where the table has none. Such a line is counted, but not stored.
 NO_TEXT = "?"
 
@@ -111,9 +109,7 @@ def read_row(
             continue
         role = column.role
         try:
-            if role in _OF_AN_ITEM:
-                later.append((column, cell))
-            elif role == "gross":
+            if role == "gross":
                 amount = notation.cents(cell)
                 cents = cents or [0, 0, 0, 0, 0]
                 cents[column.field] += amount

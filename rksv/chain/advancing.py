@@ -9,7 +9,7 @@ import json
 from typing import NamedTuple, Protocol
 
 from rksv.chain.head import Head
-from rksv.chain.rules import WHAT_IS_DUE, OutagePolicy, Setup, admit, body_of
+from rksv.chain.rules import MARKS, WHAT_IS_DUE, OutagePolicy, Setup, admit, body_of
 from rksv.chain.timing import Timing
 from rksv.errors import UnavailableError
 from rksv.receipt import codes, ids, vienna
@@ -99,7 +99,7 @@ def _needs_signature(head: Head, order: Order, outage: OutagePolicy) -> str | No
     """Why an outage receipt would fail the ministry's verifier here."""
     if order.kind == "closing" and outage == "force":
         return None  # a shop whose unit is dead has no other way to close
-    if order.cents == NO_AMOUNTS and order.kind not in ("storno", "training"):
+    if order.cents == NO_AMOUNTS and order.kind not in MARKS:
         return "a receipt whose amounts are all zero must be signed"
     if head.outage and head.outage.overdue:
         return "the imported chain needs its signed collective receipt next"

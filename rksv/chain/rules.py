@@ -17,7 +17,8 @@ from rksv.receipt.sale import Order, new_order
 OutagePolicy = Literal["allow", "refuse", "force"]
 ZeroKind = Literal["control", "monthly", "closing"]
 ZERO_KINDS = ("control", "monthly", "closing")
-_MARKS = {"storno": counter.STORNO_MARK, "training": counter.TRAINING_MARK}
+#: What stands in place of the counter.
+MARKS = {"storno": counter.STORNO_MARK, "training": counter.TRAINING_MARK}
 _UNCANCELLABLE = {"storno": "a storno", "training": "a training receipt"}
 #: The ministry's verifier counts cents in 64 bits, whatever the counter's length.
 _MAX_CENTS = 2**63 - 1
@@ -89,6 +90,6 @@ def admit(setup: Setup, head: Head, order: Order, now: int) -> tuple[Timing, int
 
 
 def body_of(setup: Setup, order: Order, number: str, time: str, total: int) -> str:
-    encrypted = _MARKS.get(order.kind) or setup.cipher.encrypt(setup.register, number, total, setup.counter_bytes)
+    encrypted = MARKS.get(order.kind) or setup.cipher.encrypt(setup.register, number, total, setup.counter_bytes)
     amounts = "_".join([format_cents(cents) if cents else "0,00" for cents in order.cents])
     return f"{setup.register}_{number}_{time}_{amounts}_{encrypted}"

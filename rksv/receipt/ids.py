@@ -66,6 +66,7 @@ def check_number(value: object) -> str:
 
 def series_value(number: str, prefix: str = "") -> int:
     """The place of a number in the series ``prefix`` + 1, 2, 3, ...; 0 if it is not in it."""
-    if prefix:
-        return series_value(number[len(prefix) :]) if number.startswith(prefix) else 0
-    return int(number) if number.isdigit() and number.isascii() and len(number) <= _MAX_DIGITS else 0
+    digits = number[len(prefix) :]
+    if digits.isdigit() and digits.isascii() and len(digits) <= _MAX_DIGITS and number.startswith(prefix):
+        return int(digits)
+    return 0

@@ -140,10 +140,11 @@ class Booking:
     def _plans(self, head: Head, orders: Sequence[Order], earlier: Earlier[Entry], now: int) -> list[list[Draft]]:
         """For the first order and those behind it, up to one that is refused or may be a retry."""
         plans: list[list[Draft]] = []
-        keys: set[str | None] = set()
+        keys: set[str] = set()
         for order in orders:
             try:
-                if plans and (earlier.match(order) or keys & {order.number, order.reference, order.cancels} - {None}):
+                is_new = keys.isdisjoint((order.number, order.reference, order.cancels))
+                if plans and (not is_new or earlier.match(order)):
                     break
                 drafts = advancing.plan(self.ledger.setup, head, order, now)
             except RksvError:
@@ -151,7 +152,7 @@ class Booking:
                     break  # it is the first of the next run
                 raise
             plans.append(drafts)
-            keys.update((drafts[-1].number, order.reference, order.cancels))
+            keys.update(filter(None, (drafts[-1].number, order.reference, order.cancels)))
             head = drafts[-1].head
         return plans
 

@@ -205,9 +205,8 @@ class Units:
             answer = self._ask(unit, data.encode())
             if isinstance(answer, bytes):
                 self._are_ready = not (errors or self._probed or unit.failure)
-                if errors:
-                    errors.pop(unit, None)
-                    self._warn(errors)
+                errors.pop(unit, None)
+                self._warn(errors)
                 return unit.identity.serial, f"{data}.{codes.b64url(answer)}"
             errors[unit] = answer
         # The signer's trouble decides. Whatever ails a standby, a register with one does no worse than without.

@@ -6,6 +6,7 @@ import errno
 import os
 import struct
 import sys
+import threading
 
 _TAKEN = (errno.EAGAIN, errno.EACCES, errno.EDEADLK)
 
@@ -17,6 +18,7 @@ class File:
 
     def __init__(self, path: str) -> None:
         self._file = open(path, "r+b", 0)  # noqa: SIM115
+        self._seeking = threading.RLock()
 
     def _set(self, offset: int, taken: bool) -> None:
         raise NotImplementedError
@@ -49,7 +51,9 @@ class File:
         return False
 
     def read(self, offset: int, length: int) -> bytes:
-        raise NotImplementedError
+        with self._seeking:
+            self._file.seek(offset)
+            return self._file.read(length)
 
     def stat(self) -> os.stat_result:
         return os.fstat(self._file.fileno())
@@ -61,20 +65,12 @@ class File:
 if sys.platform == "win32":
     import ctypes
     import msvcrt
-    import threading
     from ctypes.wintypes import DWORD, HANDLE
 
     _kernel = ctypes.WinDLL("kernel32", use_last_error=True)
 
     class LockableFile(File):
         """``msvcrt.locking`` does not say under Wine why it failed, so the system is asked directly."""
-
-        _seeking = threading.RLock()
-
-        def read(self, offset: int, length: int) -> bytes:
-            with self._seeking:
-                self._file.seek(offset)
-                return self._file.read(length)
 
         def _set(self, offset: int, taken: bool) -> None:
             call = _kernel.LockFile if taken else _kernel.UnlockFile
